@@ -25,8 +25,11 @@ use crate::fs::{
 /// Every change comes through the kernel, so what it has cached cannot go stale.
 pub const TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// The handle of a file that bypasses the page cache. Handles carry nothing else.
-pub const DIRECT: FileHandle = FileHandle(1);
+/// An open file needs no state.
+pub const HANDLE: FileHandle = FileHandle(0);
+/// Never `FOPEN_DIRECT_IO`, though it saves a copy. Any file can be mapped through another
+/// descriptor, and a page that is dirtied during a direct write is later written back over it.
+pub const OPEN_MODE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 const MAX_BACKGROUND_REQUESTS: u16 = 32;
@@ -38,8 +41,7 @@ const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
     .union(InitFlags::FUSE_DO_READDIRPLUS)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
-    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
-    .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
 pub struct Adapter {
     pub filesystem: Arc<Filesystem>,
@@ -48,7 +50,6 @@ pub struct Adapter {
     pub capabilities: InitFlags,
     /// Whether the kernel is told to stop sending `open` and `release`.
     pub skips_opens: bool,
-    writes_directly: bool,
     syncs_names: bool,
     syncs: Syncs,
 }
@@ -62,7 +63,6 @@ impl Adapter {
             connection,
             skips_opens: false,
             capabilities: InitFlags::empty(),
-            writes_directly: false,
             syncs_names,
             syncs: Syncs::default(),
         }
@@ -70,25 +70,12 @@ impl Adapter {
 
     pub fn negotiate(&mut self, config: &mut KernelConfig) -> io::Result<()> {
         self.capabilities = config.capabilities();
-        self.writes_directly = kernel::keeps_direct_writes_coherent()
-            && self.capabilities.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         self.skips_opens = kernel::reads_safely_without_open()
             && self.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         let agreed = config.add_capabilities(WANTED & self.capabilities).is_ok()
             && config.set_max_write(MAX_REQUEST_BYTES).is_ok()
             && config.set_max_background(MAX_BACKGROUND_REQUESTS).is_ok();
         if agreed { Ok(()) } else { Err(io::ErrorKind::Unsupported.into()) }
-    }
-
-    /// Writes go straight through in any case, so a file that is only being filled gains nothing
-    /// from the page cache and is spared a copy. `mkstemp` opens such files for reading too.
-    pub fn open_mode(&self, flags: i32) -> (FileHandle, FopenFlags) {
-        let is_filled = flags & libc::O_ACCMODE == libc::O_WRONLY || flags & libc::O_EXCL != 0;
-        if is_filled && self.writes_directly {
-            (DIRECT, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_DIRECT_IO)
-        } else {
-            (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
-        }
     }
 
     pub fn after_sync(&self, waiter: impl FnOnce(Result<()>) + Send + 'static) {
@@ -198,14 +185,6 @@ impl Adapter {
         entries.extend(self.filesystem.read_directory(directory, after, limit.max(1))?);
         Ok(entries)
     }
-
-    pub fn reply_created(&self, reply: ReplyCreate, flags: i32, result: Result<Attributes>) {
-        let (handle, mode) = self.open_mode(flags);
-        match result {
-            Ok(new) => reply.created(&TIMEOUT, &file_attr(&new), generation(&new), handle, mode),
-            Err(error) => reply.error(error.into()),
-        }
-    }
 }
 
 pub fn generation(attributes: &Attributes) -> Generation {
@@ -236,6 +215,13 @@ pub fn reply_empty(reply: ReplyEmpty, result: Result<()>) {
 pub fn reply_entry(reply: ReplyEntry, result: Result<Attributes>) {
     match result {
         Ok(found) => reply.entry(&TIMEOUT, &file_attr(&found), generation(&found)),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+pub fn reply_created(reply: ReplyCreate, result: Result<Attributes>) {
+    match result {
+        Ok(new) => reply.created(&TIMEOUT, &file_attr(&new), generation(&new), HANDLE, OPEN_MODE),
         Err(error) => reply.error(error.into()),
     }
 }

@@ -7,12 +7,6 @@ pub fn passes_on_syncfs() -> bool {
     running() >= [6, 18, 0]
 }
 
-/// Whether a direct write evicts the pages that a reader fetched while it was under way.
-/// Kernels without "fuse: Invalidate the page cache after FOPEN_DIRECT_IO write" go on serving them.
-pub fn keeps_direct_writes_coherent() -> bool {
-    running() >= [6, 18, 5]
-}
-
 /// Whether an inode stays pinned during read-ahead on a file that was opened without asking the
 /// daemon. Otherwise a daemon that is short of memory can wait to evict the file that it is serving.
 /// The kernel's fix is "fuse: fix readahead reclaim deadlock".

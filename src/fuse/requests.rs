@@ -111,21 +111,21 @@ impl Filesystem for Adapter {
     }
 
     fn create(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let _turn = self.turns.begin();
         let made = self.filesystem.create(parent.0, name, convert::new_inode(mode, umask, owner));
-        self.reply_created(reply, flags, self.settled(made));
+        reply_created(reply, self.settled(made));
     }
 
     fn tmpfile(
-        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
+        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
         let _turn = self.turns.begin();
         let new = convert::new_inode(mode, umask, owner);
-        self.reply_created(reply, flags, self.filesystem.create_unnamed(parent.0, new));
+        reply_created(reply, self.filesystem.create_unnamed(parent.0, new));
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -155,13 +155,12 @@ impl Filesystem for Adapter {
     }
 
     /// An open file needs no state: its inode lives for as long as the kernel has it.
-    fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.turns.begin();
         if self.skips_opens {
             reply.error(Errno::ENOSYS);
         } else {
-            let (handle, mode) = self.open_mode(flags.0);
-            reply.opened(handle, mode);
+            reply.opened(HANDLE, OPEN_MODE);
         }
     }
 
@@ -192,23 +191,16 @@ impl Filesystem for Adapter {
     }
 
     fn write(
-        &self, _: &Request, inode: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
-        how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, data: &[u8],
+        how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.turns.begin();
         let written = self
             .drop_privileges(inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
             .and_then(|()| self.with_room(|| self.filesystem.write(inode.0, offset, data)));
-        let length = data.len() as u32;
-        let answer = move |result: Result<(), Error>| match result {
-            Ok(()) => reply.written(length),
+        match written {
+            Ok(()) => reply.written(data.len() as u32),
             Err(error) => reply.error(error.into()),
-        };
-        // Only after a cached write does the kernel follow O_SYNC with an `fsync` of its own.
-        if written.is_ok() && handle == DIRECT && flags.0 & libc::O_DSYNC != 0 {
-            self.after_sync(answer);
-        } else {
-            answer(written);
         }
     }
 
@@ -276,7 +268,7 @@ impl Filesystem for Adapter {
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             reply.error(Errno::ENOSYS);
         } else {
-            reply.opened(FileHandle(0), FopenFlags::empty());
+            reply.opened(HANDLE, FopenFlags::empty());
         }
     }
 

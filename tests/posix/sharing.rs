@@ -3,9 +3,11 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
-use rustix::fs::{FlockOperation, fcntl_lock, flock};
+use rustix::fs::{FlockOperation, Mode, OFlags, fcntl_lock, flock};
 
 use crate::common::{MIB, Run, assert_holds, command, noise};
 use crate::support::*;
@@ -13,7 +15,6 @@ use crate::support::*;
 #[test]
 fn a_shared_map_agrees_with_reads_and_writes_however_the_file_was_opened() {
     on_pool(|pool| {
-        // A file opened with O_EXCL bypasses the page cache.
         for flags in [0, libc::O_EXCL] {
             let path = &pool.path(flags.to_string());
             let mut options = File::options();
@@ -42,6 +43,57 @@ fn a_shared_map_agrees_with_reads_and_writes_however_the_file_was_opened() {
             remount(pool);
             assert_holds(path, &expected);
         }
+    });
+}
+
+/// Writes one byte of each page through `writer`, while a map of `mapped` changes another.
+fn count_writes_lost_beside_a_map(writer: &File, mapped: &File) -> usize {
+    const PAGE: usize = 4096;
+    const PAGES: usize = 64;
+    const ROUNDS: usize = 100;
+    writer.set_len((PAGES * PAGE) as u64).unwrap();
+    let is_done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut map = Map::new(mapped, PAGES * PAGE);
+            for page in (0..PAGES).cycle().take_while(|_| !is_done.load(Relaxed)) {
+                std::hint::black_box(map.bytes())[page * PAGE + ROUNDS] ^= 1;
+            }
+            map.sync().unwrap();
+        });
+        let mut offsets = (0..ROUNDS).flat_map(|round| (0..PAGES).map(move |n| n * PAGE + round));
+        let written = offsets.try_for_each(|offset| writer.write_all_at(&[1], offset as u64));
+        is_done.store(true, Relaxed);
+        written.unwrap();
+    });
+    uncache(mapped);
+    let mut found = vec![0; PAGES * PAGE];
+    mapped.read_exact_at(&mut found, 0).unwrap();
+    found.chunks(PAGE).flat_map(|page| &page[..ROUNDS]).filter(|byte| **byte != 1).count()
+}
+
+#[test]
+fn no_write_is_lost_beside_a_shared_map_however_the_file_was_opened() {
+    on_pool(|pool| {
+        let create = |name: &str, flags| {
+            rustix::fs::open(pool.path(name), flags, Mode::RUSR | Mode::WUSR).map(File::from)
+        };
+        let (new, unnamed) = (OFlags::CREATE | OFlags::EXCL, OFlags::TMPFILE | OFlags::EXCL);
+        let lost = [
+            ("mkstemp", OFlags::RDWR | new),
+            ("write-only", OFlags::WRONLY | OFlags::CREATE),
+            ("write-only", OFlags::WRONLY),
+            ("exclusive", OFlags::WRONLY | new),
+            (".", OFlags::RDWR | unnamed),
+        ]
+        .map(|(name, flags)| {
+            let writer = create(name, flags).unwrap();
+            writer.set_len(0).unwrap();
+            let is_readable = flags.contains(OFlags::RDWR);
+            let other = (!is_readable).then(|| open(pool.path(name)));
+            count_writes_lost_beside_a_map(&writer, other.as_ref().unwrap_or(&writer))
+        });
+        assert_eq!(lost, [0; 5]);
     });
 }
 
