@@ -1,14 +1,15 @@
 //! The filesystem as the kernel sees it: mounting, unmounting, and one `fs` call per request.
 
 mod adapter;
-mod block;
 mod connection;
 mod convert;
 mod helper;
 mod kernel;
+mod loop_device;
 mod options;
 mod requests;
 mod syncs;
+mod syscall;
 mod table;
 mod turns;
 mod unmount;
@@ -21,7 +22,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, anyhow, bail};
-use fuser::{Config, MountOption, Session, SessionACL};
+use fuser::{Config, Session, SessionACL};
 
 use self::adapter::Adapter;
 pub use self::options::MountOptions;
@@ -52,7 +53,7 @@ pub fn check_available() -> Result<()> {
              container {DEVICE}. `twillfs extract` reads a pool without FUSE"
         );
     }
-    if !is_root() {
+    if !is_root() && !syscall::is_allowed() {
         unmount::fusermount(&["--version".as_ref()])?;
     }
     Ok(())
@@ -70,32 +71,18 @@ pub fn mount(
     filesystem.keep_until_forgotten();
     let adapter = Adapter::new(filesystem.clone(), options.syncs_names());
     let shared = adapter.connection.clone();
-    let mut config = Config::default();
-    config.n_threads = Some(THREADS);
 
     // A dying process drops its mount namespace before its descriptors. Were it the last one in
     // there, the unmount would wait for ever for an answer from that very process.
     let namespace = File::open("/proc/self/ns/mnt");
-    let connection = block::mount(mountpoint, &options);
-    let is_block_device = connection.is_some();
-    let session = match connection {
-        // The kernel keeps other users out, yet their `sync` must get through.
-        Some(connection) => Session::from_fd(adapter, connection, SessionACL::All, config)
-            .inspect_err(|_| drop(unmount(mountpoint, true))),
-        None => {
-            config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
-            config.mount_options = options.for_fuser();
-            config.mount_options.push(MountOption::FSName(SUBTYPE.into()));
-            Session::new(adapter, mountpoint, &config)
-        }
-    };
-    let session = session.map_err(|error| refusal(mountpoint, &error))?;
+    let session = begin_session(adapter, mountpoint, &options)
+        .map_err(|error| refusal(mountpoint, &error))?;
 
     let start = || -> Result<Mount> {
         shared.attach(session.as_fd().try_clone_to_owned()?);
         let entry =
             find_mount(mountpoint).context("the new mount is not in /proc/self/mountinfo")?;
-        raise_read_ahead(entry.device, is_block_device);
+        raise_read_ahead(&entry);
         let session = thread::Builder::new().name("fuse".into()).spawn(move || {
             let _namespace = namespace;
             session.run()
@@ -104,6 +91,25 @@ pub fn mount(
         Ok(Mount { filesystem, session, device: entry.device })
     };
     start().inspect_err(|_| drop(unmount(mountpoint, true)))
+}
+
+fn begin_session(
+    adapter: Adapter,
+    mountpoint: &Path,
+    options: &MountOptions,
+) -> io::Result<Session<Adapter>> {
+    let mut config = Config::default();
+    config.n_threads = Some(THREADS);
+    if syscall::is_allowed() {
+        let connection = syscall::mount(mountpoint, options)?;
+        // The kernel keeps other users out, yet their `sync` must get through.
+        return Session::from_fd(adapter, connection, SessionACL::All, config)
+            .inspect_err(|_| drop(unmount(mountpoint, true)));
+    }
+    // fuser is refused mount(2), and runs fusermount3.
+    config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.mount_options = options.for_fusermount();
+    Session::new(adapter, mountpoint, &config)
 }
 
 impl Mount {
@@ -136,9 +142,9 @@ fn refusal(mountpoint: &Path, error: &io::Error) -> anyhow::Error {
 }
 
 /// Only root may, and only speed is lost without it.
-fn raise_read_ahead(device: u64, is_block_device: bool) {
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    let suffix = if is_block_device { "-fuseblk" } else { "" };
+fn raise_read_ahead(entry: &MountEntry) {
+    let (major, minor) = (rustix::fs::major(entry.device), rustix::fs::minor(entry.device));
+    let suffix = if entry.is_fuseblk { "-fuseblk" } else { "" };
     let setting = format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb");
     if let Err(error) = std::fs::write(&setting, READ_AHEAD_KIB.to_string()) {
         log::debug!("cannot raise {setting}: {error}");

@@ -10,6 +10,7 @@ use super::SUBTYPE;
 pub struct MountOptions {
     pub read_only: bool,
     pub allow_other: bool,
+    pub(super) no_fuseblk: bool,
     no_dev: bool,
     no_suid: bool,
     no_exec: bool,
@@ -28,6 +29,7 @@ impl MountOptions {
             "sync" | "async" => self.sync = option == "sync",
             "dirsync" => self.dirsync = true,
             "allow_other" => self.allow_other = true,
+            "nofuseblk" => self.no_fuseblk = true,
             "defaults" | "default_permissions" => {}
             // Reading never changes a time, whichever of these is asked for.
             _ => {
@@ -48,14 +50,13 @@ impl MountOptions {
         self.chosen().map(|(flag, _)| flag).collect()
     }
 
-    pub(super) fn for_fuser(&self) -> Vec<MountOption> {
-        let mut options: Vec<_> = self.chosen().map(|(_, option)| option).collect();
-        options.extend([MountOption::DefaultPermissions, MountOption::Subtype(SUBTYPE.into())]);
-        if super::is_root() {
-            options.extend((!self.no_dev).then_some(MountOption::Dev));
-            options.extend((!self.no_suid).then_some(MountOption::Suid));
-        }
-        options
+    pub(super) fn for_fusermount(&self) -> Vec<MountOption> {
+        let fixed = [
+            MountOption::DefaultPermissions,
+            MountOption::Subtype(SUBTYPE.into()),
+            MountOption::FSName(SUBTYPE.into()),
+        ];
+        self.chosen().map(|(_, option)| option).chain(fixed).collect()
     }
 
     fn chosen(&self) -> impl Iterator<Item = (MountFlags, MountOption)> {

@@ -9,6 +9,7 @@ use super::{MountOptions, SUBTYPE};
 pub struct MountEntry {
     pub device: u64,
     pub owner_uid: u32,
+    pub is_fuseblk: bool,
     pub options: MountOptions,
 }
 
@@ -42,6 +43,7 @@ fn find(table: &[u8], mountpoint: &Path) -> Option<MountEntry> {
     Some(MountEntry {
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
         owner_uid: owner.parse().ok()?,
+        is_fuseblk: kind.starts_with("fuseblk"),
         options: in_force,
     })
 }

@@ -13,4 +13,4 @@ mod sandbox;
 pub use files::{Files, MIB, assert_holds, noise, snapshot, write_synced};
 pub use pool::{Backing, Pool, job};
 pub use process::{Finished, Run, command, drop_caches, eventually, is_mountpoint, twillfs};
-pub use sandbox::{effort, sandboxed, skip};
+pub use sandbox::{effort, kernel_is_at_least, sandboxed, skip};

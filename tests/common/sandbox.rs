@@ -75,6 +75,13 @@ pub fn effort() -> u64 {
     env::var("TWILLFS_EFFORT").map_or(1, |text| text.parse().unwrap())
 }
 
+/// Goes by `uname`, as the daemon does, so `setarch --uname-2.6` makes any kernel old.
+pub fn kernel_is_at_least(version: [u32; 3]) -> bool {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let numbers = release.split(|c: char| !c.is_ascii_digit()).take(3);
+    numbers.map(|number| number.parse().unwrap_or(0)).ge(version)
+}
+
 fn test_name() -> String {
     std::thread::current().name().unwrap().to_owned()
 }

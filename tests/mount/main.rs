@@ -11,6 +11,7 @@ mod extract;
 mod growing;
 mod input;
 mod lifecycle;
+mod machines;
 mod power;
 mod replace;
 mod returning;

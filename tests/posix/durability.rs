@@ -9,7 +9,7 @@ use std::path::Path;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::common::{Backing, Pool, Run, assert_holds, command, eventually, noise};
-use crate::common::{sandboxed, skip, write_synced};
+use crate::common::{kernel_is_at_least, sandboxed, write_synced};
 use crate::support::*;
 
 const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587d;
@@ -51,11 +51,11 @@ fn outlives_a_cut(mount_flags: &str, store: impl FnOnce(&Pool, &Path, &[u8])) {
     assert_holds(path, &contents);
 }
 
-/// Runs `body` in a sandbox if this kernel passes `sync` on to a FUSE daemon.
-fn with_barriers(body: impl FnOnce()) {
-    let release = rustix::system::uname().release().to_string_lossy().into_owned();
-    let numbers = release.split(['.', '-']).take(2).map(|number| number.parse().unwrap());
-    if numbers.collect::<Vec<u32>>() < vec![6, 18] { skip("Linux 6.18") } else { sandboxed(body) }
+/// The manual's advice for a kernel that does not pass `sync` on to a FUSE daemon.
+fn make_up_for_an_old_kernel(pool: &Pool) {
+    if !kernel_is_at_least([6, 18, 0]) {
+        pool.command("sync").succeeds();
+    }
 }
 
 #[test]
@@ -70,21 +70,23 @@ fn fsync_of_a_directory_keeps_a_rename() {
 }
 
 #[test]
-fn syncfs_is_a_barrier() {
-    with_barriers(|| {
+fn syncfs_is_a_barrier_where_the_kernel_passes_it_on() {
+    sandboxed(|| {
         outlives_a_cut("", |pool, path, contents| {
             fs::write(path, contents).unwrap();
             rustix::fs::syncfs(File::open(&pool.mountpoint).unwrap()).unwrap();
+            make_up_for_an_old_kernel(pool);
         })
     });
 }
 
 #[test]
 fn sync_is_a_barrier_even_from_a_user_who_cannot_enter_the_mount() {
-    with_barriers(|| {
-        outlives_a_cut("", |_, path, contents| {
+    sandboxed(|| {
+        outlives_a_cut("", |pool, path, contents| {
             fs::write(path, contents).unwrap();
             as_user(ALICE, rustix::fs::sync);
+            make_up_for_an_old_kernel(pool);
         })
     });
 }

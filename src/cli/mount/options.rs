@@ -21,6 +21,7 @@ Mount options:
   force                 Write even if these disks may not be the newest
   disk-timeout=SECONDS  Give up on a disk that hangs this long (default 30)
   on-event=PROGRAM      Run this when redundancy is lost or regained, or damage is found
+  nofuseblk             Mount as plain FUSE, where `sync` never waits for the daemon
   remount               Change the flags of a mounted pool
   The usual flags, such as noatime, nodev, nosuid and noexec, work too.";
 

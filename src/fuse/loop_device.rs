@@ -1,56 +1,22 @@
-//! Mounts as `fuseblk`, the one kind of FUSE mount on which `sync` and `syncfs` reach the daemon.
-//!
-//! That kind wants a block device as its source. It gets a tiny loop device that nothing reads and
-//! that goes away with the mount.
+//! The source of a `fuseblk` mount: a tiny loop device that nothing reads.
 
-use std::ffi::CString;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::path::Path;
+use std::os::fd::AsRawFd;
 
 use linux_raw_sys::loop_device::{
     LO_FLAGS_AUTOCLEAR, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, loop_config,
 };
 use rustix::fs::MemfdFlags;
-use rustix::process::{getegid, geteuid};
 
-use super::{DEVICE, MountOptions, SUBTYPE, is_root, kernel};
+use super::SUBTYPE;
 
 const LOOP_BYTES: u64 = 4096;
 /// Another program can take a free loop device between our asking for it and using it.
 const LOOP_ATTEMPTS: usize = 64;
 
-/// Returns the connection to the kernel, or None where a plain FUSE mount has to do.
-pub fn mount(mountpoint: &Path, options: &MountOptions) -> Option<OwnedFd> {
-    if !is_root() || !kernel::passes_on_syncfs() {
-        return None;
-    }
-    try_mount(mountpoint, options)
-        .inspect_err(|error| {
-            log::warn!("no fuseblk mount ({error}), so use `twillfs sync` in place of `sync`");
-        })
-        .ok()
-}
-
-fn try_mount(mountpoint: &Path, options: &MountOptions) -> io::Result<OwnedFd> {
-    let connection = open(DEVICE)?;
-    // The device lasts as long as this descriptor or the mount.
-    let (source, _device) = attach_loop_device()?;
-    let data = format!(
-        "fd={},rootmode={:o},user_id={},group_id={},default_permissions{}",
-        connection.as_raw_fd(),
-        libc::S_IFDIR,
-        geteuid().as_raw(),
-        getegid().as_raw(),
-        if options.allow_other { ",allow_other" } else { "" },
-    );
-    let kind = format!("fuseblk.{SUBTYPE}");
-    rustix::mount::mount(source, mountpoint, kind, options.flags(), &*CString::new(data)?)?;
-    Ok(connection.into())
-}
-
-fn attach_loop_device() -> io::Result<(String, File)> {
+/// Returns the device's path and a descriptor. It lasts as long as that or a mount of it.
+pub fn attach() -> io::Result<(String, File)> {
     let backing = File::from(rustix::fs::memfd_create(SUBTYPE, MemfdFlags::CLOEXEC)?);
     backing.set_len(LOOP_BYTES)?;
     // SAFETY: the structure holds only integers, for which zeros are valid.
