@@ -7,14 +7,14 @@ use anyhow::Result;
 use super::EXIT_OK;
 use super::shared::job::noun;
 use super::shared::output::say;
-use super::shared::target::Target;
+use super::shared::target::{self, Target};
 use crate::control::Request;
 use crate::repair::JobKind;
 
 /// Stop a scrub, restripe, removal or seal; the work done so far is kept
 #[derive(clap::Args)]
 pub struct Args {
-    /// The pool's mountpoint
+    /// The pool's mountpoint, or a path inside it
     #[arg(value_name = "MNT")]
     mountpoint: PathBuf,
     /// The job to stop; without it, all of them
@@ -31,7 +31,7 @@ enum Job {
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let mut target = Target::mounted(&args.mountpoint)?;
+    let mut target = Target::mounted(&target::widen_to_pool(&args.mountpoint)?)?;
     let kinds = match args.job {
         Some(Job::Scrub) => vec![JobKind::Scrub],
         Some(Job::Restripe) => vec![JobKind::Restripe],

@@ -40,7 +40,8 @@ enum Superparity {
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let disks = args.directories.iter().map(|path| paths::directory(path));
+    let typed = paths::split_lists(&args.directories)?;
+    let disks = typed.iter().map(|path| paths::directory(path));
     let disks = disks.collect::<Result<Vec<_>>>()?;
     paths::check_apart(&disks)?;
     paths::check_distinct(&disks)?;

@@ -25,7 +25,7 @@ mod unseal;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::daemon::Unreadable;
 use shared::output;
@@ -69,7 +69,8 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     crate::daemon::tune();
-    let outcome = match Command::try_parse() {
+    crate::daemon::log_if_asked();
+    let outcome = match parse() {
         Ok(command) => run(command),
         Err(error) => {
             // A closed pipe is the reader's choice.
@@ -81,6 +82,13 @@ pub fn main() -> ExitCode {
         output::complain(format!("{error:#}"));
         EXIT_FAILURE
     }))
+}
+
+/// A word out of a fixed list, such as a job's name, may be in any case.
+fn parse() -> Result<Command, clap::Error> {
+    let definition = Command::command()
+        .mut_subcommands(|command| command.mut_args(|argument| argument.ignore_case(true)));
+    Command::from_arg_matches(&definition.try_get_matches()?)
 }
 
 /// For commands whose exit code describes the data: a pool too broken to open is an answer.

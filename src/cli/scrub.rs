@@ -29,18 +29,25 @@ pub struct Args {
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     limit: Option<u64>,
     /// Check only this share of the pool: what has gone unchecked longest
-    #[arg(long, value_name = "PERCENT", value_parser = clap::value_parser!(u8).range(1..=100))]
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
     oldest: Option<u8>,
     #[command(flatten)]
     waiting: Waiting,
-    /// The pool's mountpoint, or its directories
+    /// The pool's mountpoint, a path inside it, or its directories
     #[arg(value_name = "MNT|DIR", required = true)]
     pool: Vec<PathBuf>,
 }
 
 fn parse_rate(text: &str) -> Result<u64, &'static str> {
-    let rate = parse_size::Config::new().with_binary().parse_size(text.trim_end_matches("/s"));
+    let text = text.trim().to_lowercase();
+    let size = ["/s", "/sec", "/second"].iter().find_map(|per| text.strip_suffix(per));
+    let rate = parse_size::Config::new().with_binary().parse_size(size.unwrap_or(&text));
     rate.ok().filter(|&rate| rate > 0).ok_or("give bytes a second, such as 500K, 50M or 1G")
+}
+
+fn parse_percent(text: &str) -> Result<u8, &'static str> {
+    let percent = text.trim().strip_suffix('%').unwrap_or(text).trim().parse().ok();
+    percent.filter(|percent| (1..=100).contains(percent)).ok_or("give a whole percentage, 1 to 100")
 }
 
 pub fn run(args: Args) -> Result<u8> {
@@ -112,13 +119,22 @@ fn describe(outcome: &Outcome, report: &Report, damaged: bool) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::parse_rate;
+    use super::{parse_percent, parse_rate};
+
+    #[test]
+    fn a_percentage_may_have_its_sign() {
+        assert_eq!(["4", "4%", "100 %"].map(parse_percent), [Ok(4), Ok(4), Ok(100)]);
+        assert!(
+            ["", "%", "0%", "101", "4%%", "0.5"].iter().all(|text| parse_percent(text).is_err())
+        );
+    }
 
     #[test]
     fn rates_take_binary_units() {
         let rates =
             ["4096", "500k", "50M", "50MiB/s", "1.5G"].map(|text| parse_rate(text).unwrap());
         assert_eq!(rates, [4096, 500 << 10, 50 << 20, 50 << 20, 3 << 29]);
+        assert_eq!(["50 MB/S", "50m/sec"].map(parse_rate), [Ok(50 << 20); 2]);
         assert!(["", "0", "-1", "fast", "99999999E"].iter().all(|text| parse_rate(text).is_err()));
     }
 }

@@ -142,17 +142,23 @@ fn either(mut choices: Vec<String>) -> String {
 impl FromStr for CodeName {
     type Err = CodeError;
 
+    /// Takes the papers' spellings too, such as "EVENODD", "X-Code", "STAR code" and "grid:2×2".
     fn from_str(text: &str) -> Result<CodeName, CodeError> {
-        if let Some(vector) = text.strip_prefix("cyclic:") {
+        let lower = text.trim().to_lowercase();
+        if let Some(vector) = lower.strip_prefix("cyclic:") {
             return vector.parse().map(CodeName::CyclicVector);
         }
         // The text may come from a damaged disk, so only its start goes into a message.
         let excerpt = || text.chars().take(40).collect();
-        if let Some(size) = text.strip_prefix("grid") {
-            let grid = size.strip_prefix(':').and_then(Grid::parse);
+        if let Some(size) = lower.strip_prefix("grid") {
+            let size = size.trim_start_matches([':', '-', ' ']).replace('×', "x");
+            let size: Vec<&str> = size.split('x').map(str::trim).collect();
+            let grid = Grid::parse(&size.join("x"));
             return grid.map(CodeName::Grid).ok_or_else(|| CodeError::MalformedGrid(excerpt()));
         }
-        let known = PLAIN_NAMES.into_iter().find(|(word, _)| *word == text);
+        let joined = lower.replace(['-', '_', ' '], "");
+        let is_meant = |word: &str| matches!(joined.strip_prefix(word), Some("" | "code"));
+        let known = PLAIN_NAMES.into_iter().find(|(word, _)| is_meant(word));
         known.map(|(_, name)| name).ok_or_else(|| CodeError::UnknownName(excerpt()))
     }
 }

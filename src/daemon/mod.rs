@@ -11,6 +11,7 @@ mod service;
 mod tuning;
 
 pub(crate) use lifecycle::{Settings, serve};
+pub(crate) use logger::log_if_asked;
 pub(crate) use opening::{Unreadable, label_path, open_pool};
 pub(crate) use process::{Forked, Parent, fork};
 pub(crate) use service::Service;

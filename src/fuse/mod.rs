@@ -26,7 +26,7 @@ use fuser::{Config, Session, SessionACL};
 
 use self::adapter::Adapter;
 pub use self::options::MountOptions;
-pub use self::table::{MountEntry, find_mount};
+pub use self::table::{MountEntry, find_mount, mountpoint_above, mountpoints};
 pub use self::unmount::{clear_dead_mount, is_dead, remount, unmount};
 use crate::fs::Filesystem;
 use crate::text::plain;

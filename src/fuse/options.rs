@@ -28,7 +28,7 @@ impl MountOptions {
             "noexec" | "exec" => self.no_exec = option == "noexec",
             "sync" | "async" => self.sync = option == "sync",
             "dirsync" => self.dirsync = true,
-            "allow_other" => self.allow_other = true,
+            "allow_other" | "allow-other" => self.allow_other = true,
             "nofuseblk" => self.no_fuseblk = true,
             "defaults" | "default_permissions" => {}
             // Reading never changes a time, whichever of these is asked for.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
-    command.env("LC_ALL", "C");
+    command.env("LC_ALL", "C").env_remove("RUST_LOG");
     command
 }
 

@@ -41,13 +41,6 @@ fn shell(wrapper: &str, user: u32, script: &str) -> Command {
     shell
 }
 
-/// Leaves this sandbox a `/dev` like a container's, with a FUSE device that all may open.
-fn keep_few_devices() {
-    let script = "mkdir dev; mount -t tmpfs dev dev; cp -a /dev/null /dev/fuse dev
-        chmod 666 dev/fuse; mount --bind dev /dev";
-    command("sh").args(["-ec", script]).succeeds();
-}
-
 fn has_user_namespaces() -> bool {
     let probe = command("unshare").args(["--user", "true"]).uid(USER).gid(USER).finish();
     probe.code == Some(0)

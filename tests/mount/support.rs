@@ -34,6 +34,13 @@ pub fn twillfs_on_terminal(words: &str) -> Command {
     script
 }
 
+/// Leaves this sandbox a `/dev` like a container's, with a FUSE device that all may open.
+pub fn keep_few_devices() {
+    let script = "mkdir dev; mount -t tmpfs dev dev; cp -a /dev/null /dev/fuse dev
+        chmod 666 dev/fuse; mount --bind dev /dev";
+    command("sh").args(["-ec", script]).succeeds();
+}
+
 pub fn signal(process: Pid, signal: Signal) {
     rustix::process::kill_process(process, signal).unwrap();
 }

@@ -34,7 +34,8 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<u8> {
+pub fn run(mut args: Args) -> Result<u8> {
+    options::gather_strays(&mut args.options, &mut args.paths);
     let Options { settings, remount } = Options::parse(&args.options, MountOptions::default())?;
     let (typed_mountpoint, directories) = args.paths.split_last().context("name a mountpoint")?;
     if remount {

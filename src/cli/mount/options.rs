@@ -2,13 +2,13 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Access, access};
 
-use crate::cli::shared::paths;
+use crate::cli::shared::{duration, paths};
 use crate::daemon::Settings;
 use crate::fuse::MountOptions;
 use crate::text::plain;
@@ -17,9 +17,9 @@ pub const HELP: &str = "\
 Mount options:
   ro                    Change nothing on any disk
   allow_other           Let other users in, as far as permissions allow
-  wait=SECONDS          Wait this long for late disks (default 0)
+  wait=TIME             Wait this long for late disks, such as 30, 30s or 2min (default 0)
   force                 Write even if these disks may not be the newest
-  disk-timeout=SECONDS  Give up on a disk that hangs this long (default 30)
+  disk-timeout=TIME     Give up on a disk that hangs this long (default 30s)
   on-event=PROGRAM      Run this when redundancy is lost or regained, or damage is found
   nofuseblk             Mount as plain FUSE, where `sync` never waits for the daemon
   remount               Change the flags of a mounted pool
@@ -45,11 +45,12 @@ impl Options {
         let settings = Settings { kernel, ..Settings::default() };
         let mut options = Options { settings, remount: false };
         for word in lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b',')) {
-            match word.strip_prefix(b"on-event=") {
+            let word = word.trim_ascii_start();
+            match [b"on-event=", b"on_event="].iter().find_map(|name| word.strip_prefix(*name)) {
                 Some(program) => {
                     options.settings.on_event = Some(find_program(OsStr::from_bytes(program))?);
                 }
-                None => options.accept(&plain(OsStr::from_bytes(word)))?,
+                None => options.accept(&plain(OsStr::from_bytes(word.trim_ascii_end())))?,
             }
         }
         options.settings.pool.read_only = options.settings.kernel.read_only;
@@ -62,7 +63,7 @@ impl Options {
             _ if word == "remount" => self.remount = true,
             _ if word == "force" => pool.force = true,
             ("wait", value) => pool.wait = seconds("wait", value)?,
-            ("disk-timeout", value) => {
+            ("disk-timeout" | "disk_timeout", value) => {
                 let timeout = seconds("disk-timeout", value)?;
                 ensure!(!timeout.is_zero(), "disk-timeout=0 would drop every disk; give it time");
                 pool.disk_timeout = Some(timeout);
@@ -75,10 +76,29 @@ impl Options {
     }
 }
 
+/// The shell splits `-o ro, nodev`, and `nodev` would pass for an absent disk. Moves it back.
+pub fn gather_strays(lists: &mut Vec<OsString>, paths: &mut Vec<PathBuf>) {
+    if !lists.iter().any(|list| list.as_bytes().ends_with(b",")) {
+        return;
+    }
+    let is_stray = |path: &mut PathBuf| {
+        let word = path.as_os_str();
+        let name = word.as_bytes().split(|&byte| byte == b'/').next().unwrap_or_default();
+        let is_option = name.contains(&b'=')
+            || name.ends_with(b",")
+            || Options::parse(&[word.into()], MountOptions::default()).is_ok();
+        is_option && path.symlink_metadata().is_err()
+    };
+    lists.extend(paths.extract_if(.., is_stray).map(OsString::from));
+}
+
 fn seconds(option: &str, value: &str) -> Result<Duration> {
-    let seconds = value.parse().ok().filter(|seconds| (0.0..=MAX_SECONDS).contains(seconds));
+    let seconds =
+        duration::parse(value, 1.0).filter(|seconds| (0.0..=MAX_SECONDS).contains(seconds));
     seconds.map(Duration::from_secs_f64).with_context(|| {
-        format!("`{value}` is not a usable number of seconds; write, say, {option}=30")
+        format!(
+            "`{value}` is not a usable number of seconds; write, say, {option}=30 or {option}=2min"
+        )
     })
 }
 
@@ -115,6 +135,14 @@ mod tests {
     }
 
     #[test]
+    fn spaces_units_and_either_dash_are_taken() {
+        let settings = parse("ro, wait=30s ,\tdisk_timeout=2min, allow-other").unwrap().settings;
+        assert!(settings.pool.read_only && settings.kernel.allow_other);
+        assert_eq!(settings.pool.wait, Duration::from_secs(30));
+        assert_eq!(settings.pool.disk_timeout, Some(Duration::from_secs(120)));
+    }
+
+    #[test]
     fn the_last_of_ro_and_rw_wins() {
         assert!(parse("rw,ro").unwrap().settings.pool.read_only);
         assert!(!parse("ro,rw").unwrap().settings.pool.read_only);
@@ -123,7 +151,7 @@ mod tests {
     #[test]
     fn slips_are_refused() {
         let slips = "wait wait= wait=-1 wait=nan wait=1e30 disk-timeout=0 force=no ro=1 on-event= \
-                     on-event=/ allow_others";
+                     on-event=/ allow_others wait=2y disk-timeout=0s";
         for word in slips.split(' ') {
             assert!(parse(word).is_err(), "{word}");
         }

@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::EXIT_OK;
+use super::shared::duration;
 use super::shared::output::print;
 use crate::code::{Code, CodeName, Rates};
 use choice::{Choice, comparison, recommend};
@@ -20,10 +21,10 @@ pub struct Args {
     /// Show this code alone
     #[arg(long, value_name = "NAME")]
     code: Option<String>,
-    /// Mean time to failure of one disk
+    /// Mean time to failure of one disk, in hours or with a unit
     #[arg(long, value_name = "H", default_value_t = 100_000.0, value_parser = parse_hours)]
     mttf_hours: f64,
-    /// Mean time to replace and rebuild one disk
+    /// Mean time to replace and rebuild one disk, in hours or with a unit
     #[arg(long, value_name = "H", default_value_t = 24.0, value_parser = parse_hours)]
     repair_hours: f64,
     /// Draw the code's stripe
@@ -36,8 +37,8 @@ pub struct Args {
 
 /// The bounds keep every result finite.
 fn parse_hours(text: &str) -> Result<f64, &'static str> {
-    let hours = text.parse().ok().filter(|hours| (1e-3..=1e12).contains(hours));
-    hours.ok_or("give a number of hours from 0.001 to 1e12")
+    let hours = duration::parse(text, 3600.0).filter(|hours| (1e-3..=1e12).contains(hours));
+    hours.ok_or("give a number of hours from 0.001 to 1e12, or a time such as 2d or 10y")
 }
 
 pub fn run(args: Args) -> Result<u8> {
@@ -120,6 +121,7 @@ mod tests {
         assert_eq!(advice("--disks 2"), "xor");
         assert_eq!(advice("--disks 12"), "cyclic");
         assert_eq!(advice("--disks 12 --repair-hours 168"), "star");
+        assert_eq!(advice("--disks 12 --repair-hours 1week"), "star");
         assert_eq!(advice("--disks 16 --mttf-hours 500"), "grid:3x3");
     }
 

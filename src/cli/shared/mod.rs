@@ -1,6 +1,7 @@
 //! What several commands have in common.
 
 pub mod code_choice;
+pub mod duration;
 pub mod health;
 pub mod job;
 pub mod output;

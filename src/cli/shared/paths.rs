@@ -1,6 +1,8 @@
 //! Makes the paths that a user typed absolute and canonical, and checks that they make sense together.
 
+use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf, absolute};
 use std::sync::mpsc;
@@ -29,21 +31,58 @@ pub fn directory(path: &Path) -> Result<PathBuf> {
 }
 
 /// The directories of a pool's members, which may be gone or hang.
-pub fn members(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+pub fn members(typed: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let resolved = resolve(&split_lists(typed)?)?;
+    check_apart(&resolved)?;
+    Ok(resolved)
+}
+
+/// The directory of one member, colons and all.
+pub fn member(typed: &Path) -> Result<PathBuf> {
+    Ok(resolve(&[typed.into()])?.remove(0))
+}
+
+/// Takes apart `d0:d1:d2`, which is how fstab lists directories.
+pub fn split_lists(typed: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let lists = typed.iter().zip(ask_briefly(typed, as_list)?);
+    Ok(lists
+        .flat_map(|(path, list)| list.flatten().unwrap_or_else(|| vec![path.clone()]))
+        .collect())
+}
+
+/// None for a name that merely has colons, as `/mnt/pci-0000:00:1f.2` does, present or not.
+fn as_list(path: &Path) -> Option<Vec<PathBuf>> {
+    let bytes = path.as_os_str().as_bytes();
+    let parts = bytes.split(|&byte| byte == b':').filter(|part| !part.is_empty());
+    let parts: Vec<PathBuf> = parts.map(|part| OsStr::from_bytes(part).into()).collect();
+    let is_list = bytes.contains(&b':')
+        && !parts.is_empty()
+        && path.symlink_metadata().is_err()
+        && (parts.iter().all(|part| part.is_absolute()) || parts.iter().any(|part| part.is_dir()));
+    is_list.then_some(parts)
+}
+
+fn resolve(typed: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let tidy = |path: &PathBuf| Ok(make_absolute(path)?.components().collect());
+    let paths = typed.iter().map(tidy).collect::<Result<Vec<PathBuf>>>()?;
+    let answers = ask_briefly(&paths, resolve_existing_part)?;
+    Ok(answers.into_iter().zip(paths).map(|(answer, path)| answer.unwrap_or(path)).collect())
+}
+
+/// Asks about all paths at once. One that hangs has no answer.
+pub fn ask_briefly<T: Send + 'static>(
+    paths: &[PathBuf],
+    question: fn(&Path) -> T,
+) -> Result<Vec<Option<T>>> {
     let mut pending = Vec::new();
     for path in paths {
-        let typed: PathBuf = make_absolute(path)?.components().collect();
-        let ((sender, answer), path) = (mpsc::channel(), typed.clone());
-        std::thread::Builder::new().spawn(move || sender.send(resolve_existing_part(&path)))?;
-        pending.push((typed, answer));
+        let ((sender, answer), path) = (mpsc::channel(), path.clone());
+        std::thread::Builder::new().spawn(move || sender.send(question(&path)).ok())?;
+        pending.push(answer);
     }
     let deadline = Instant::now() + RESOLVE_WAIT;
     let left = || deadline.saturating_duration_since(Instant::now());
-    let resolved = pending.into_iter();
-    let resolved: Vec<_> =
-        resolved.map(|(typed, answer)| answer.recv_timeout(left()).unwrap_or(typed)).collect();
-    check_apart(&resolved)?;
-    Ok(resolved)
+    Ok(pending.into_iter().map(|answer| answer.recv_timeout(left()).ok()).collect())
 }
 
 /// `path` is absolute.

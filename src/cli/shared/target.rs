@@ -1,6 +1,7 @@
 //! The pool that a command works on: behind a running daemon, or opened by the command itself.
 
 use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -34,7 +35,7 @@ pub enum Access {
 pub fn find_mount(typed: &Path) -> Result<(PathBuf, MountEntry)> {
     let mountpoint = paths::mountpoint(typed)?;
     let Some(entry) = fuse::find_mount(&mountpoint) else {
-        if let Some(above) = mountpoint.ancestors().find(|path| fuse::find_mount(path).is_some()) {
+        if let Some(above) = fuse::mountpoint_above(&mountpoint) {
             bail!("{} is inside a pool; name its mountpoint, {}", plain(typed), plain(above));
         }
         bail!(
@@ -44,6 +45,21 @@ pub fn find_mount(typed: &Path) -> Result<(PathBuf, MountEntry)> {
         );
     };
     Ok((mountpoint, entry))
+}
+
+/// For a command that harms nothing: the mountpoint if `typed` is inside a pool, or else `typed`.
+pub fn widen_to_pool(typed: &Path) -> Result<PathBuf> {
+    let path = paths::mountpoint(typed)?;
+    let Some(above) = fuse::mountpoint_above(&path).filter(|above| *above != path) else {
+        return Ok(typed.to_owned());
+    };
+    // A slip, or a disk of another pool that is kept in this one.
+    let means_something_else = |path: &Path| {
+        path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            || daemon::label_path(path).exists()
+    };
+    let answer = paths::ask_briefly(std::slice::from_ref(&path), means_something_else)?;
+    Ok(if answer == [Some(true)] { typed } else { above }.to_owned())
 }
 
 /// The mount's daemon, or `None` if it has died.
@@ -83,12 +99,13 @@ impl Target {
         Ok(Target::Mounted { client, mountpoint })
     }
 
-    /// Takes a mountpoint, or the directories of a pool whether it is mounted or not.
+    /// Takes a path in a mounted pool, or the directories of a pool whether it is mounted or not.
     pub fn find(typed: &[PathBuf], access: Access) -> Result<Target> {
         if let [only] = typed
-            && find_mount(only).is_ok()
+            && let mountpoint = widen_to_pool(only)?
+            && find_mount(&mountpoint).is_ok()
         {
-            return Target::mounted(only);
+            return Target::mounted(&mountpoint);
         }
         let disks = paths::members(typed)?;
         let names: Vec<String> = disks.iter().map(plain).collect();
@@ -102,6 +119,7 @@ impl Target {
             // Most likely the mountpoint of a pool that is not mounted.
             [only]
                 if !error.is::<Unreadable>()
+                    && disks.len() == 1
                     && matches!(daemon::label_path(&disks[0]).try_exists(), Ok(false)) =>
             {
                 let reason = find_mount(only).err().unwrap_or(error);
@@ -155,7 +173,7 @@ impl Target {
         if disks.iter().any(|disk| disk.id == name || disk.path == name) {
             return Ok(typed.to_owned());
         }
-        Ok(paths::members(&[typed.into()])?.remove(0).into())
+        Ok(paths::member(typed.as_ref())?.into())
     }
 
     /// Resolves a directory that is about to hold a disk of this pool.

@@ -1,6 +1,7 @@
 //! `twillfs status`.
 
 mod advice;
+mod every;
 mod json;
 mod labels;
 mod prometheus;
@@ -21,6 +22,7 @@ use crate::pool::PoolState;
 /// Show a pool's state, space, disks, jobs and damaged files, and what to do next
 ///
 /// Exits 0 if the pool is healthy, 1 if it is degraded, and 2 if some data is unavailable.
+/// With no pool named, shows every mounted one.
 #[derive(clap::Args)]
 pub struct Args {
     /// Print JSON
@@ -29,8 +31,8 @@ pub struct Args {
     /// Print metrics in Prometheus's text format
     #[arg(long, conflicts_with = "json")]
     prometheus: bool,
-    /// The pool's mountpoint, or its directories
-    #[arg(value_name = "MNT|DIR", required = true)]
+    /// The pool's mountpoint, a path inside it, or its directories
+    #[arg(value_name = "MNT|DIR")]
     pool: Vec<PathBuf>,
 }
 
@@ -44,19 +46,18 @@ struct View {
 }
 
 pub fn run(args: Args) -> Result<u8> {
+    if args.pool.is_empty() {
+        return every::run(&args);
+    }
     let view = View::of(&args.pool)?;
     say(if args.json {
         format!("{:#}", json::render(&view))
     } else if args.prometheus {
-        prometheus::render(&view)
+        prometheus::render([&view])
     } else {
         text::render(&view)
     })?;
-    Ok(match view.report.status.state {
-        PoolState::Healthy => EXIT_OK,
-        PoolState::Degraded => EXIT_ATTENTION,
-        PoolState::Failed => EXIT_DATA_UNAVAILABLE,
-    })
+    Ok(view.exit_code())
 }
 
 impl View {
@@ -77,6 +78,14 @@ impl View {
         let status = labels::status(&paths::members(typed)?, is_damaged).ok_or(cause)?;
         let report = Report { status, jobs: Vec::new(), damaged_files: Default::default() };
         Ok(View { report, daemon: None, has_metadata: false })
+    }
+
+    fn exit_code(&self) -> u8 {
+        match self.report.status.state {
+            PoolState::Healthy => EXIT_OK,
+            PoolState::Degraded => EXIT_ATTENTION,
+            PoolState::Failed => EXIT_DATA_UNAVAILABLE,
+        }
     }
 
     /// For a figure that only the metadata knows.

@@ -3,19 +3,25 @@
 use super::View;
 use crate::pool::DiskStatus;
 
+#[derive(Default)]
 struct Metrics {
+    /// The pool whose samples are being added.
     pool: String,
-    lines: Vec<String>,
+    /// The lines of each family. The format wants them together, whichever pool they are of.
+    families: Vec<Vec<String>>,
 }
 
 impl Metrics {
     /// Each sample has its labels, which follow the pool's, and its value.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.lines.push(format!("# HELP twillfs_{name} {help}"));
-        self.lines.push(format!("# TYPE twillfs_{name} {kind}"));
-        for (labels, value) in samples {
-            self.lines.push(format!("twillfs_{name}{{pool=\"{}\"{labels}}} {value}", self.pool));
+        let heading = format!("# HELP twillfs_{name} {help}\n# TYPE twillfs_{name} {kind}");
+        let samples = samples.into_iter().map(|(labels, value)| {
+            format!("twillfs_{name}{{pool=\"{}\"{labels}}} {value}", self.pool)
+        });
+        match self.families.iter_mut().find(|lines| lines[0] == heading) {
+            Some(lines) => lines.extend(samples),
+            None => self.families.push([heading].into_iter().chain(samples).collect()),
         }
     }
 
@@ -33,9 +39,15 @@ fn disk_labels(disk: &DiskStatus) -> String {
     label("id", &disk.id) + &label("path", &disk.path)
 }
 
-pub fn render(view: &View) -> String {
+pub fn render<'a>(views: impl IntoIterator<Item = &'a View>) -> String {
+    let mut metrics = Metrics::default();
+    views.into_iter().for_each(|view| add_pool(&mut metrics, view));
+    metrics.families.concat().join("\n")
+}
+
+fn add_pool(metrics: &mut Metrics, view: &View) {
     let status = &view.report.status;
-    let mut metrics = Metrics { pool: status.pool.clone(), lines: Vec::new() };
+    metrics.pool.clone_from(&status.pool);
 
     let mountpoint = view.daemon.as_ref().map_or("", |daemon| &daemon.mountpoint);
     let info = label("code", &status.code) + &label("mountpoint", mountpoint);
@@ -89,5 +101,4 @@ pub fn render(view: &View) -> String {
     metrics.family("job_done_bytes", "What a running job has done.", done);
     let sizes = jobs().map(|(labels, job)| (labels, job.total_bytes));
     metrics.family("job_size_bytes", "What a running job has to do in all.", sizes);
-    metrics.lines.join("\n")
 }

@@ -58,6 +58,24 @@ fn a_vector_has_one_stored_spelling() {
     }
 }
 
+#[test]
+fn ordinary_spellings_give_the_stored_name() {
+    for (typed, stored) in [
+        ("EVENODD", "evenodd"),
+        ("Even-Odd", "evenodd"),
+        ("X-Code", "xcode"),
+        ("x_code", "xcode"),
+        ("HDP Code", "hdp"),
+        (" DH-1 ", "dh1"),
+        ("grid:2X2", "grid:2x2"),
+        ("Grid:2 × 3", "grid:2x3"),
+        ("grid3x2", "grid:3x2"),
+        ("Cyclic:P110", "cyclic:p,1,1,0"),
+    ] {
+        assert_eq!(typed.parse::<CodeName>().unwrap().to_string(), stored);
+    }
+}
+
 fn refusal(name: &str, disks: usize) -> String {
     name.parse().and_then(|name| Code::get(&name, disks)).unwrap_err().to_string()
 }
@@ -83,6 +101,8 @@ fn malformed_names_are_refused() {
     for (name, complaint) in [
         ("", "no code named"),
         ("raid6", "no code named"),
+        ("code", "no code named"),
+        ("grid:1 0x2", "not a grid"),
         ("grid", "not a grid"),
         ("grid:1x5", "not a grid"),
         ("grid:11x11", "not a grid"),
