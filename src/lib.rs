@@ -7,6 +7,7 @@ mod control;
 mod daemon;
 mod disk;
 mod error;
+mod events;
 mod fs;
 mod fuse;
 mod meta;
@@ -18,5 +19,6 @@ mod sabotage;
 mod simulation;
 mod stripe;
 mod text;
+mod volume;
 
 pub use cli::main as run;

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use clap::ValueEnum;
+use clap::builder::PossibleValue;
 
 use super::EXIT_OK;
 use super::shared::job::noun;
@@ -18,28 +20,26 @@ pub struct Args {
     #[arg(value_name = "MNT")]
     mountpoint: PathBuf,
     /// The job to stop; without it, all of them
-    job: Option<Job>,
+    job: Option<JobKind>,
 }
 
-/// A rebuild is not among them: the pool needs it to be safe.
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Job {
-    Scrub,
-    Restripe,
-    Remove,
-    Seal,
+impl ValueEnum for JobKind {
+    fn value_variants<'a>() -> &'a [JobKind] {
+        &JobKind::CANCELLABLE
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(self.name().into())
+    }
 }
 
 pub fn run(args: Args) -> Result<u8> {
     let mut target = Target::mounted(&target::widen_to_pool(&args.mountpoint)?)?;
     let kinds = match args.job {
-        Some(Job::Scrub) => vec![JobKind::Scrub],
-        Some(Job::Restripe) => vec![JobKind::Restripe],
-        Some(Job::Remove) => vec![JobKind::Remove],
-        Some(Job::Seal) => vec![JobKind::Seal],
+        Some(kind) => vec![kind],
         None => {
             let running = target.report()?.jobs.into_iter().map(|job| job.kind);
-            running.filter(|kind| !matches!(kind, JobKind::Rebuild)).collect()
+            running.filter(|kind| JobKind::CANCELLABLE.contains(kind)).collect()
         }
     };
     if kinds.is_empty() {

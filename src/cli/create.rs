@@ -76,7 +76,7 @@ pub fn create(disks: &[PathBuf], options: &CreateOptions) -> Result<Created> {
     let owner = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     let format = || -> Result<()> {
         let pool = Pool::open(host, disks, Options::default())?;
-        Filesystem::format(&pool, owner)?;
+        Filesystem::format(pool.volume(), owner)?;
         Ok(pool.close()?)
     };
     format().context("the pool is only half made; empty its directories and try again")?;

@@ -1,14 +1,10 @@
 //! `twillfs restripe`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 
 use super::shared::code_choice::CodeChoice;
-use super::shared::job::Waiting;
-use super::shared::target::Target;
-use crate::control::{JobRequest, Request};
-use crate::repair::JobKind;
+use super::shared::job::JobArgs;
+use crate::repair::JobRequest;
 
 /// Rewrite old data over all of today's disks, or under another code
 ///
@@ -18,16 +14,12 @@ pub struct Args {
     #[command(flatten)]
     choice: CodeChoice,
     #[command(flatten)]
-    waiting: Waiting,
-    /// The pool's mountpoint
-    #[arg(value_name = "MNT")]
-    mountpoint: PathBuf,
+    job: JobArgs,
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let mut target = Target::mounted(&args.mountpoint)?;
-    let code = args.choice.resolve(target.report()?.status.disks.len())?;
-    let code = code.map(|name| name.to_string());
-    target.call(Request::Start(JobRequest::Restripe { code }))?;
-    args.waiting.conclude(&mut target, JobKind::Restripe, "The restripe has finished.")
+    args.job.run("The restripe has finished.", |target| {
+        let code = args.choice.resolve(target.report()?.status.disks.len())?;
+        Ok(JobRequest::Restripe { code: code.map(|name| name.to_string()) })
+    })
 }

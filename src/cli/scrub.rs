@@ -10,11 +10,11 @@ use super::shared::job::{self, Waiting};
 use super::shared::output::{count, say};
 use super::shared::target::{Access, Target};
 use super::{EXIT_ATTENTION, EXIT_DATA_UNAVAILABLE, EXIT_OK};
-use crate::control::{JobRequest, Report, Request};
+use crate::control::{Report, Request};
 use crate::daemon::Unreadable;
 use crate::error::Error;
 use crate::pool::PoolState;
-use crate::repair::{JobKind, Outcome};
+use crate::repair::{JobKind, JobRequest, Outcome};
 use crate::text::size;
 
 /// Verify everything on every disk, and repair what is wrong

@@ -1,27 +1,18 @@
 //! `twillfs seal`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 
-use super::shared::job::Waiting;
-use super::shared::target::Target;
-use crate::control::{JobRequest, Request};
-use crate::repair::JobKind;
+use super::shared::job::JobArgs;
+use crate::repair::JobRequest;
 
 /// Compute a grid pool's superparity and make it read-only, so that any three disks may go
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    waiting: Waiting,
-    /// The pool's mountpoint
-    #[arg(value_name = "MNT")]
-    mountpoint: PathBuf,
+    job: JobArgs,
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let mut target = Target::mounted(&args.mountpoint)?;
-    target.call(Request::Start(JobRequest::Seal))?;
     let done = "The pool is sealed, and read-only until `twillfs unseal`.";
-    args.waiting.conclude(&mut target, JobKind::Seal, done)
+    args.job.run(done, |_| Ok(JobRequest::Seal))
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::bits::{Basis, Bits};
 use super::cache::ScheduleCache;
 use super::definition::{Definition, Shape};
-use super::solver::System;
+use super::system::System;
 use super::{Cell, CodeError, CodeName, Schedule};
 
 /// Past this many codes, those that nobody holds are forgotten.

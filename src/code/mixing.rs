@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::Cell;
 use super::definition::{Recipe, Variable};
-use super::solver::System;
+use super::system::System;
 
 /// Recipes for `wanted` that read fewer cells than `peeled_from` does, if any are found.
 pub(super) fn share_reads(

@@ -17,6 +17,7 @@ mod profile;
 mod reliability;
 mod schedule;
 mod solver;
+mod system;
 
 pub(crate) use engine::{CellKind, Code};
 pub(crate) use error::CodeError;

@@ -9,32 +9,11 @@ use std::collections::BinaryHeap;
 
 use super::Cell;
 use super::bits::Bits;
-use super::definition::{Definition, Recipe, Shape, Variable};
+use super::definition::{Recipe, Variable};
 use super::mixing::share_reads;
-
-/// A code's equations, each a list of variables that sum to zero.
-pub(super) struct System {
-    pub shape: Shape,
-    pub equations: Vec<Vec<Variable>>,
-    /// By variable, the equations it appears in.
-    pub appearances: Vec<Vec<usize>>,
-}
+use super::system::System;
 
 impl System {
-    pub fn new(definition: &Definition) -> System {
-        let recipes = definition.recipes.iter();
-        let equations: Vec<Vec<Variable>> = recipes
-            .map(|recipe| [&recipe.sources[..], &[recipe.target]].concat())
-            .chain(definition.identities.iter().cloned())
-            .chain(definition.unused.iter().map(|&cell| vec![cell]))
-            .collect();
-        let mut appearances = vec![Vec::new(); definition.variable_count];
-        for (index, terms) in equations.iter().enumerate() {
-            terms.iter().for_each(|&term| appearances[term].push(index));
-        }
-        System { shape: definition.shape, equations, appearances }
-    }
-
     /// Recipes, in a workable order, that include one for each wanted cell.
     pub fn solve(&self, missing: &[Cell], wanted: &[Cell]) -> Option<Vec<Recipe>> {
         let cell_count = self.shape.cell_count();

@@ -7,7 +7,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use crate::pool::Status;
-use crate::repair::{JobKind, JobStatus, Outcome};
+use crate::repair::{JobKind, JobRequest, JobStatus, Outcome};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -36,14 +36,6 @@ pub(crate) enum Request {
     Progress(JobKind),
     /// The caller has unmounted the pool. Answered once the disks are released.
     Close,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum JobRequest {
-    Scrub { limit_bytes_per_second: Option<u64>, oldest_percent: Option<u8> },
-    Restripe { code: Option<String> },
-    Remove { disk: OsString },
-    Seal,
 }
 
 #[derive(Serialize, Deserialize)]

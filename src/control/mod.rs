@@ -9,7 +9,7 @@ mod server;
 mod wire;
 
 pub(crate) use client::Client;
-pub(crate) use message::{DamagedFiles, Identity, JobRequest, Progress, Reply, Report, Request};
+pub(crate) use message::{DamagedFiles, Identity, Progress, Reply, Report, Request};
 pub(crate) use server::{Handler, Server};
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::wire::{self, MAX_REQUEST_BYTES};
 use super::*;
 use crate::repair::JobKind;
+use crate::repair::JobRequest;
 
 struct Echo(u32);
 

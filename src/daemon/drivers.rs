@@ -38,7 +38,7 @@ impl Drivers {
     pub fn start(pool: &Arc<Pool>, repair: &Arc<Repair>) -> io::Result<Drivers> {
         let mut drivers = Drivers::default();
 
-        let (committed, mut last_failure) = (pool.clone(), None);
+        let (committed, mut last_failure) = (pool.volume().clone(), None);
         drivers.repeat("commit", move || {
             committed.wait_for_work(BEAT);
             let failure = committed.tick().err().map(|error| error.to_string());

@@ -9,7 +9,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::pool::{Event, Pool};
+use crate::events::Event;
+use crate::pool::Pool;
 use crate::text::plain;
 
 const BEAT: Duration = Duration::from_millis(100);

@@ -64,7 +64,7 @@ pub(crate) fn serve(
         require_unmounted(&pool)?;
     }
     check_members(&pool, mountpoint).inspect_err(|_| drop(pool.close()))?;
-    let filesystem = Arc::new(Filesystem::open(pool.clone())?);
+    let filesystem = Arc::new(Filesystem::open(pool.volume().clone())?);
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
 
     let in_background = parent.is_some();
@@ -189,7 +189,7 @@ impl Daemon {
             "closing the pool while the kernel still holds it; its last users will get errors"
         );
         // No write may be accepted after the last commit. `close` reports what fails here.
-        let _ = self.service.pool().set_read_only(true);
+        let _ = self.service.pool().volume().set_read_only(true);
     }
 
     fn is_mounted(&self) -> bool {

@@ -11,10 +11,10 @@ use parking_lot::RwLock;
 
 use super::damage::DamageNames;
 use super::drivers::Drivers;
-use crate::control::{DamagedFiles, JobRequest, Progress, Reply, Report, Request};
+use crate::control::{DamagedFiles, Progress, Reply, Report, Request};
 use crate::fs::Filesystem;
 use crate::pool::{DiskState, Pool};
-use crate::repair::{Job, JobKind, Repair};
+use crate::repair::{JobKind, Repair};
 use crate::text::plain;
 
 pub(crate) struct Service {
@@ -68,8 +68,8 @@ impl Service {
             "the pool was unmounted; mount it again, and any job will resume"
         );
         match request {
-            Request::Sync => self.pool.sync()?,
-            Request::SetReadOnly(read_only) => self.pool.set_read_only(read_only)?,
+            Request::Sync => self.pool.volume().sync()?,
+            Request::SetReadOnly(read_only) => self.pool.volume().set_read_only(read_only)?,
             Request::Offline { disk } => self.pool.offline(&disk)?,
             Request::Online { path } => self.pool.online(&self.disk_path(path)?)?,
             Request::Add { path } => {
@@ -80,8 +80,8 @@ impl Service {
                 self.pool.replace(&old, &new)?;
                 return Ok(Reply::Notes(Vec::from_iter(self.pool.shared_device_warning(&new))));
             }
-            Request::Unseal => self.pool.unseal()?,
-            Request::Start(job) => self.repair.start(parse_job(job)?)?,
+            Request::Unseal => self.pool.volume().unseal()?,
+            Request::Start(job) => self.repair.start(job)?,
             Request::Cancel(kind) => self.repair.cancel(kind)?,
             Request::Progress(kind) => return Ok(Reply::Progress(self.progress(kind))),
             Request::Status { .. } | Request::Close => bail!("the pool is not mounted"),
@@ -126,19 +126,4 @@ impl Service {
         }
         Ok(path.into())
     }
-}
-
-fn parse_job(job: JobRequest) -> Result<Job> {
-    Ok(match job {
-        JobRequest::Scrub { limit_bytes_per_second, oldest_percent } => {
-            ensure!(limit_bytes_per_second != Some(0), "a scrub's limit cannot be 0");
-            ensure!(matches!(oldest_percent, None | Some(1..=100)), "a slice is 1 to 100 percent");
-            Job::Scrub { limit_bytes_per_second, oldest_percent }
-        }
-        JobRequest::Restripe { code } => {
-            Job::Restripe { code: code.map(|name| name.parse()).transpose()? }
-        }
-        JobRequest::Remove { disk } => Job::Remove { disk },
-        JobRequest::Seal => Job::Seal,
-    })
 }

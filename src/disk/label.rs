@@ -10,13 +10,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::{BLOCK_BYTES, Disk, FileId};
+use super::{BLOCK_BYTES, Disk, Features, FileId};
 use crate::codec;
 
 const MAGIC: &[u8; 8] = b"twillfs\n";
 const FORMAT_VERSION: u32 = 1;
-/// Feature flags that this program understands. A pool with any other is refused.
-const KNOWN_FEATURES: u64 = 0;
 const HEADER_BYTES: usize = 32;
 const LARGEST_LABEL_BYTES: usize = 4 << 20;
 pub const LABEL_FILES: [FileId; 2] = [FileId::Label(0), FileId::Label(1)];
@@ -46,6 +44,9 @@ pub struct Roster {
     pub members: Vec<Member>,
     /// Where the index and the journal start; `meta` gives it meaning.
     pub root: Bytes,
+    /// Kept in the header, where every release looks.
+    #[serde(skip)]
+    pub features: Features,
 }
 
 /// A forced mount, after which the disks left out may have a history of their own.
@@ -218,7 +219,7 @@ impl Label {
         bytes[..8].copy_from_slice(MAGIC);
         bytes[16..20].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
         bytes[20..24].copy_from_slice(&body_bytes.to_le_bytes());
-        bytes[24..32].copy_from_slice(&KNOWN_FEATURES.to_le_bytes());
+        bytes[24..32].copy_from_slice(&self.roster.features.bits().to_le_bytes());
         let checksum = XxHash3_64::oneshot(&bytes[16..]);
         bytes[8..16].copy_from_slice(&checksum.to_le_bytes());
         // Padded, so that a slightly longer label needs no new space on a full disk.
@@ -301,12 +302,14 @@ fn read_copy(disk: &dyn Disk, file: FileId) -> io::Result<Found> {
         return Ok(Found::Unreadable);
     }
     let version = u32::from_le_bytes(super::field(&bytes, 16));
-    let features = u64::from_le_bytes(super::field(&bytes, 24));
-    if version > FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
+    let features = Features::from_bits(u64::from_le_bytes(super::field(&bytes, 24)));
+    let Some(features) = features.filter(|_| version <= FORMAT_VERSION) else {
         return Ok(Found::NewerFormat { version });
-    }
+    };
     Ok(match codec::decode::<Label>(&bytes[HEADER_BYTES..]) {
-        Ok(label) if label.roster.is_sane() => Found::Label(label),
+        Ok(Label { serial, roster }) if roster.is_sane() => {
+            Found::Label(Label { serial, roster: Roster { features, ..roster } })
+        }
         _ => Found::Unreadable,
     })
 }

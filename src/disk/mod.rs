@@ -3,6 +3,7 @@
 mod device;
 mod directory;
 mod drive;
+mod features;
 mod host;
 pub mod label;
 mod probe;
@@ -13,6 +14,7 @@ mod writes;
 
 pub use device::{BANDS_PER_FOLDER, BandId, Disk, FileId, Host, Latency, Space};
 pub use drive::{Blocks, Drive, Lane, Ticket, hung};
+pub use features::{Feature, Features};
 pub use host::RealHost;
 pub use label::{DiskId, Member, MetadataCopy, Standing};
 pub use probe::{Candidate, Probe};

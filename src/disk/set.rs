@@ -136,6 +136,12 @@ impl DiskSet {
         self.select(|member, online| online && member.metadata == MetadataCopy::Current)
     }
 
+    /// Where these members were last seen, for a message.
+    pub fn paths(&self, ids: &BTreeSet<DiskId>) -> String {
+        let members = ids.iter().filter_map(|&id| self.member(id));
+        members.map(|member| text::plain(member.identity.path())).collect::<Vec<_>>().join(", ")
+    }
+
     pub fn link(&self, id: DiskId) -> Link {
         self.state.lock().links.get(&id).cloned().unwrap_or_default()
     }

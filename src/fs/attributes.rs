@@ -4,7 +4,7 @@ use super::{
     Attributes, Error, Filesystem, InodeId, Kind, MAX_FILE_BYTES, Result, SET_GROUP_ID,
     SET_USER_ID, SetAttributes, SetTime,
 };
-use crate::pool::Effect;
+use crate::volume::Effect;
 
 const GROUP_EXECUTE: u16 = 0o010;
 
@@ -22,7 +22,7 @@ impl Filesystem {
             }
             _ => Effect::Alters,
         };
-        self.pool.admit(effect)?;
+        self.volume.admit(effect)?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
         let now = transaction.now;

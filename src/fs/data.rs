@@ -12,7 +12,7 @@ use super::records::Inode;
 use super::transaction::Transaction;
 use super::{Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
 use crate::error::Error as PoolError;
-use crate::pool::{BLOCK_BYTES, DataChange, Effect};
+use crate::volume::{BLOCK_BYTES, DataChange, Effect};
 
 pub const BLOCK: u64 = BLOCK_BYTES as u64;
 
@@ -46,7 +46,7 @@ impl Filesystem {
         if buffer.len() < padded_bytes {
             *buffer = vec![0; padded_bytes];
         }
-        self.pool.read(id, blocks.start, &mut buffer[..padded_bytes])?;
+        self.volume.read(id, blocks.start, &mut buffer[..padded_bytes])?;
         let skipped = (offset % BLOCK) as usize;
         Ok(skipped..skipped + (end - offset) as usize)
     }
@@ -79,8 +79,8 @@ impl Filesystem {
 
     fn write_atomically(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
         // Whether this is an overwrite, which a nearly full index allows, is known only under the lock.
-        let may_grow = match self.pool.admit(Effect::Adds) {
-            Err(PoolError::NoSpace) => self.pool.admit(Effect::Alters).map(|()| false),
+        let may_grow = match self.volume.admit(Effect::Adds) {
+            Err(PoolError::NoSpace) => self.volume.admit(Effect::Alters).map(|()| false),
             admitted => admitted.map(|()| true),
         }?;
         let _guard = self.locks.write(id);
@@ -138,7 +138,7 @@ impl Transaction<'_> {
         part: Range<usize>,
     ) -> Result<Option<(u64, Bytes)>> {
         let mut block = vec![0; BLOCK_BYTES];
-        self.pool.read(id, index, &mut block)?;
+        self.volume.read(id, index, &mut block)?;
         let is_needed = block[part.clone()].iter().any(|byte| *byte != 0);
         block[part].fill(0);
         zero_past_size(&mut block, index, inode);
@@ -159,7 +159,7 @@ impl Transaction<'_> {
         let mut block = [0; BLOCK_BYTES];
         let block_index = bytes.start / BLOCK;
         if bytes.start < inode.size_bytes {
-            self.pool.read(id, block_index, &mut block)?;
+            self.volume.read(id, block_index, &mut block)?;
             zero_past_size(&mut block, block_index, inode);
         }
         let start = (bytes.start % BLOCK) as usize;

@@ -9,7 +9,7 @@ use super::records::{Bucket, Target};
 use super::transaction::Transaction;
 use super::{Attributes, Entry, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result};
 use crate::codec;
-use crate::meta::{Key, Table};
+use crate::meta::{Key, Records, Table};
 
 impl Filesystem {
     /// Finds a name. "." finds `parent` itself, whatever its kind, as file handles need.
@@ -46,7 +46,7 @@ impl Filesystem {
         }
         let key = |hash| Key::new(Table::Entry, directory, hash);
         let mut entries = Vec::new();
-        for (key, value) in self.pool.scan(key(after.saturating_add(1))..=key(u64::MAX), limit)? {
+        for (key, value) in self.volume.scan(key(after.saturating_add(1))..=key(u64::MAX), limit)? {
             let bucket: Bucket<Target> = codec::decode(&value)?;
             let count = bucket.len();
             entries.extend(bucket.into_iter().enumerate().map(|(index, (name, target))| Entry {

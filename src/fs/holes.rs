@@ -7,7 +7,7 @@ use super::records::Inode;
 use super::transaction::Transaction;
 use super::{Allocation, Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
 use crate::error::Error as PoolError;
-use crate::pool::{DataChange, Effect};
+use crate::volume::{DataChange, Effect};
 
 /// The most blocks that the pool allocates in one change.
 const RESERVE_STEP_BLOCKS: u64 = 4096;
@@ -59,7 +59,7 @@ impl Filesystem {
         if offset >= size_bytes {
             return Err(Error::PastEnd);
         }
-        Ok((self.pool.mapped(id, blocks_touching(&(offset..size_bytes)), 1)?.pop(), size_bytes))
+        Ok((self.volume.mapped(id, blocks_touching(&(offset..size_bytes)), 1)?.pop(), size_bytes))
     }
 
     /// Refuses at once what cannot fit, so that a hopeless request does not fill the pool first.
@@ -69,12 +69,12 @@ impl Filesystem {
         let blocks = blocks_touching(bytes);
         let present = transaction.count_mapped(id, &transaction.file(id)?, blocks.clone())?;
         let fits =
-            || blocks.end - blocks.start - present <= self.pool.usage().available_bytes / BLOCK;
+            || blocks.end - blocks.start - present <= self.volume.usage().available_bytes / BLOCK;
         if fits() {
             return Ok(());
         }
         // What was just deleted counts as free only once that is committed.
-        self.pool.sync()?;
+        self.volume.sync()?;
         if fits() { Ok(()) } else { Err(PoolError::NoSpace.into()) }
     }
 
@@ -82,11 +82,11 @@ impl Filesystem {
         let blocks = blocks_touching(&bytes);
         for first in blocks.clone().step_by(RESERVE_STEP_BLOCKS as usize) {
             let step = first..blocks.end.min(first + RESERVE_STEP_BLOCKS);
-            self.pool.admit(Effect::Adds)?;
+            self.volume.admit(Effect::Adds)?;
             let _guard = self.locks.write(id);
             let mut transaction = self.begin();
             let mut inode = transaction.file(id)?;
-            let zeros = gaps(&step, &self.pool.mapped(id, step.clone(), usize::MAX)?);
+            let zeros = gaps(&step, &self.volume.mapped(id, step.clone(), usize::MAX)?);
             inode.blocks += total_length(&zeros);
             let mut data = DataChange { zeros, ..DataChange::default() };
             // Only at the end, because the kernel keeps the old size after an error.
@@ -131,7 +131,7 @@ impl Filesystem {
     fn cuts(&self, id: InodeId, mut blocks: Range<u64>) -> Result<Vec<u64>> {
         let mut cuts = Vec::new();
         while !blocks.is_empty() {
-            blocks.start = self.pool.punchable_until(id, &blocks)?;
+            blocks.start = self.volume.punchable_until(id, &blocks)?;
             cuts.push(blocks.start);
         }
         cuts.pop();
@@ -144,7 +144,7 @@ impl Filesystem {
         effect: Effect,
         change: impl FnOnce(&mut Transaction<'_>, &mut Inode) -> Result<()>,
     ) -> Result<()> {
-        self.pool.admit(effect)?;
+        self.volume.admit(effect)?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
         let mut inode = transaction.file(id)?;
@@ -174,7 +174,7 @@ impl Transaction<'_> {
         }
         let mut count = 0;
         while !blocks.is_empty() {
-            let runs = self.pool.mapped(id, blocks.clone(), RUNS_PER_STEP)?;
+            let runs = self.volume.mapped(id, blocks.clone(), RUNS_PER_STEP)?;
             count += total_length(&runs);
             blocks.start = runs.get(RUNS_PER_STEP - 1).map_or(blocks.end, |last| last.end);
         }

@@ -12,7 +12,7 @@ use super::transaction::{Transaction, for_each_record};
 use super::xattr::XATTR_BATCH;
 use super::{Error, Filesystem, InodeId, Kind, Result};
 use crate::meta::Table;
-use crate::pool::{DataChange, Effect};
+use crate::volume::{DataChange, Effect};
 
 /// Grows with the files that are open or just unlinked, never with those looked up.
 #[derive(Default)]
@@ -76,12 +76,12 @@ impl Filesystem {
     /// Deletes every orphan, held or not. What fails only wastes space until the next time.
     pub fn delete_orphans(&self) {
         *self.holds.lock() = Holds::default();
-        if self.pool.is_read_only() {
+        if self.volume.is_read_only() {
             return;
         }
         let keys = keys_of(Table::Orphan, 0..=InodeId::MAX);
         let mut failure = None;
-        let scanned = for_each_record(&self.pool, keys, 256, |key, _| {
+        let scanned = for_each_record(&self.volume, keys, 256, |key, _| {
             failure = self.delete_orphan(key.major).err().or(failure.take());
             Ok(())
         });
@@ -140,13 +140,13 @@ impl Filesystem {
 
     /// Whether one change can free all of the inode's blocks.
     fn goes_at_once(&self, id: InodeId, inode: &Inode) -> Result<bool> {
-        Ok(inode.blocks <= 1 || self.pool.punchable_until(id, &(0..u64::MAX))? == u64::MAX)
+        Ok(inode.blocks <= 1 || self.volume.punchable_until(id, &(0..u64::MAX))? == u64::MAX)
     }
 
     fn delete_orphan(&self, id: InodeId) -> Result<()> {
         let mut is_shortened = false;
         loop {
-            self.pool.admit(Effect::Frees)?;
+            self.volume.admit(Effect::Frees)?;
             let guard = self.locks.write(id);
             let mut transaction = self.begin();
             // It may have been linked, held or deleted while this waited.
@@ -180,7 +180,7 @@ impl Transaction<'_> {
             self.change.data = Some(DataChange { file: id, punch, ..DataChange::default() });
         }
         if inode.xattr_list_bytes > 0 {
-            for_each_record(self.pool, keys_of(Table::Xattr, id..=id), XATTR_BATCH, |key, _| {
+            for_each_record(self.volume, keys_of(Table::Xattr, id..=id), XATTR_BATCH, |key, _| {
                 self.change.delete(key);
                 Ok(())
             })?;

@@ -1,6 +1,6 @@
 //! POSIX files and directories on a pool. Usable without a mount.
 //!
-//! Every operation is one [`Change`](crate::pool::Change), so a crash never leaves half of one;
+//! Every operation is one [`Change`](crate::volume::Change), so a crash never leaves half of one;
 //! only those on very many blocks go in steps.
 //! Permissions are checked by the kernel, not here.
 
@@ -35,13 +35,14 @@ use self::records::{INODE_COUNTER_KEY, Inode, inode_key};
 use self::transaction::Transaction;
 pub use self::types::*;
 use crate::codec;
-use crate::pool::{Change, Effect, Pool};
+use crate::meta::Records;
+use crate::volume::{Change, Effect, Volume};
 
 /// Inode numbers are reserved this many at a time, so that few changes touch the counter.
 const INODE_BATCH: u64 = 1024;
 
 pub struct Filesystem {
-    pool: Arc<Pool>,
+    volume: Arc<Volume>,
     locks: Locks,
     /// Held while a directory changes parent, so that two moves cannot make a cycle.
     moving_directory: Mutex<()>,
@@ -53,26 +54,26 @@ pub struct Filesystem {
 
 impl Filesystem {
     /// Gives a new pool its root directory. Does nothing to a pool that has one.
-    pub fn format(pool: &Pool, owner: Owner) -> Result<()> {
-        if pool.get(inode_key(ROOT))?.is_some() {
+    pub fn format(volume: &Volume, owner: Owner) -> Result<()> {
+        if volume.get(inode_key(ROOT))?.is_some() {
             return Ok(());
         }
-        let mut transaction = Transaction::new(pool);
-        pool.admit(Effect::Adds)?;
+        let mut transaction = Transaction::new(volume);
+        volume.admit(Effect::Adds)?;
         let new = NewInode::new(Kind::Directory, 0o755, owner);
         transaction.put_inode(ROOT, &Inode::new(&new, ROOT, 0, transaction.now));
         transaction.apply()?;
-        Ok(pool.sync()?)
+        Ok(volume.sync()?)
     }
 
     /// Takes up a pool, and deletes the files that were unlinked but open when it last stopped.
-    pub fn open(pool: Arc<Pool>) -> Result<Filesystem> {
-        if !pool.is_read_only() {
-            Filesystem::format(&pool, Owner::default())?;
+    pub fn open(volume: Arc<Volume>) -> Result<Filesystem> {
+        if !volume.is_read_only() {
+            Filesystem::format(&volume, Owner::default())?;
         }
         let filesystem = Filesystem {
-            generation: pool.host().random() as u32,
-            pool,
+            generation: volume.host().random() as u32,
+            volume,
             locks: Locks::new(),
             moving_directory: Mutex::default(),
             reserved_inodes: Mutex::default(),
@@ -82,17 +83,17 @@ impl Filesystem {
         Ok(filesystem)
     }
 
-    pub fn pool(&self) -> &Arc<Pool> {
-        &self.pool
+    pub fn volume(&self) -> &Arc<Volume> {
+        &self.volume
     }
 
     /// Makes every finished operation durable.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.pool.sync()?)
+        Ok(self.volume.sync()?)
     }
 
     fn begin(&self) -> Transaction<'_> {
-        Transaction::new(&self.pool)
+        Transaction::new(&self.volume)
     }
 
     fn next_inode(&self) -> Result<InodeId> {
@@ -102,7 +103,7 @@ impl Filesystem {
             // A crash keeps a prefix of the changes, so no inode outlives its reservation.
             let mut change = Change::default();
             change.put(INODE_COUNTER_KEY, codec::encode(&(first + INODE_BATCH)));
-            self.pool.apply(change)?;
+            self.volume.apply(change)?;
             *reserved = first..first + INODE_BATCH;
         }
         reserved.start += 1;

@@ -9,7 +9,8 @@ use super::records::{Inode, Target, orphan_key, symlink_key};
 use super::transaction::Transaction;
 use super::{Attributes, Error, Filesystem, InodeId, Kind, NewInode, Owner, Result, SET_GROUP_ID};
 use crate::error::Error as PoolError;
-use crate::pool::Effect;
+use crate::meta::Records;
+use crate::volume::Effect;
 
 const MAX_SYMLINK_BYTES: usize = 4095;
 
@@ -60,7 +61,7 @@ impl Filesystem {
     }
 
     pub fn read_link(&self, id: InodeId) -> Result<OsString> {
-        match self.pool.get(symlink_key(id))? {
+        match self.volume.get(symlink_key(id))? {
             Some(target) => Ok(OsString::from_vec(target.to_vec())),
             None if self.begin().inode(id)?.kind == Kind::Symlink => Err(PoolError::Damaged.into()),
             None => Err(Error::Invalid),
@@ -68,7 +69,7 @@ impl Filesystem {
     }
 
     pub fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
-        self.pool.admit(Effect::Adds)?;
+        self.volume.admit(Effect::Adds)?;
         let _guards = self.locks.write_all([id, parent]);
         let mut transaction = self.begin();
         let mut inode = transaction.inode(id)?;
@@ -96,7 +97,7 @@ impl Filesystem {
     }
 
     fn remove(&self, parent: InodeId, name: &OsStr, is_directory: bool) -> Result<()> {
-        self.pool.admit(Effect::Frees)?;
+        self.volume.admit(Effect::Frees)?;
         let guards = self.lock_entries(&[(parent, name)])?;
         let mut transaction = self.begin();
         let target = transaction.remove_entry(parent, name)?;
@@ -110,7 +111,7 @@ impl Filesystem {
         new: NewInode,
         place: impl FnOnce(&mut Transaction<'_>, InodeId, &mut Inode) -> Result<()>,
     ) -> Result<Attributes> {
-        self.pool.admit(Effect::Adds)?;
+        self.volume.admit(Effect::Adds)?;
         let id = self.next_inode()?;
         // Nobody else knows the new inode yet, so it needs no lock.
         let _guard = self.locks.write(parent);

@@ -58,7 +58,7 @@ impl Filesystem {
         let mut stride: u64 = 1;
         loop {
             let keys = keys_of(Table::Entry, first..=last);
-            let scanned = for_each_record(&self.pool, keys, ENTRY_BATCH, |key, value| {
+            let scanned = for_each_record(&self.volume, keys, ENTRY_BATCH, |key, value| {
                 (first, stride) = (key.major, 1);
                 let bucket: Bucket<Target> = codec::decode(value)?;
                 for (name, Target { inode, .. }) in bucket {

@@ -7,7 +7,7 @@ use super::records::Target;
 use super::transaction::Transaction;
 use super::{Error, Filesystem, InodeId, Kind, ROOT, RenameMode, Result};
 use crate::error::Error as PoolError;
-use crate::pool::Effect;
+use crate::volume::Effect;
 
 impl Filesystem {
     pub fn rename(
@@ -18,7 +18,7 @@ impl Filesystem {
         new_name: &OsStr,
         mode: RenameMode,
     ) -> Result<()> {
-        self.pool.admit(Effect::Alters)?;
+        self.volume.admit(Effect::Alters)?;
         let mut moving_directory = None;
         loop {
             let guards = self.lock_entries(&[(parent, name), (new_parent, new_name)])?;

@@ -10,29 +10,29 @@ use serde_bytes::ByteBuf;
 use super::records::{Bucket, Inode, inode_key, name_key};
 use super::{Error, InodeId, Kind, Result, Timestamp};
 use crate::codec;
-use crate::meta::{Key, Table};
-use crate::pool::{Change, Pool};
+use crate::meta::{Key, Records, Table};
+use crate::volume::{Change, Volume};
 
 /// The caller holds the lock of every inode that it changes. Dropping this changes nothing.
 pub struct Transaction<'a> {
-    pub pool: &'a Pool,
+    pub volume: &'a Volume,
     pub change: Change,
     pub now: Timestamp,
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(pool: &'a Pool) -> Transaction<'a> {
-        Transaction { pool, change: Change::default(), now: pool.host().wall_clock().into() }
+    pub fn new(volume: &'a Volume) -> Transaction<'a> {
+        Transaction { volume, change: Change::default(), now: volume.host().wall_clock().into() }
     }
 
     pub fn apply(self) -> Result<()> {
-        Ok(self.pool.apply(self.change)?)
+        Ok(self.volume.apply(self.change)?)
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>> {
         let value = match self.change.records.iter().find(|(own, _)| *own == key) {
             Some((_, value)) => value.clone(),
-            None => self.pool.get(key)?,
+            None => self.volume.get(key)?,
         };
         Ok(value.map(|bytes| codec::decode(&bytes)).transpose()?)
     }
@@ -77,7 +77,7 @@ impl<'a> Transaction<'a> {
         id: InodeId,
         name: &[u8],
     ) -> Result<Option<T>> {
-        let key = name_key(table, id, name, self.pool.salt());
+        let key = name_key(table, id, name, self.volume.salt());
         let bucket: Bucket<T> = self.get(key)?.unwrap_or_default();
         Ok(bucket.into_iter().find(|(other, _)| other == name).map(|(_, value)| value))
     }
@@ -90,7 +90,7 @@ impl<'a> Transaction<'a> {
         name: &[u8],
         value: Option<T>,
     ) -> Result<Option<T>> {
-        let key = name_key(table, id, name, self.pool.salt());
+        let key = name_key(table, id, name, self.volume.salt());
         let mut bucket: Bucket<T> = self.get(key)?.unwrap_or_default();
         let position = bucket.iter().position(|(other, _)| other == name);
         let old = position.map(|position| bucket.remove(position).1);
@@ -104,14 +104,14 @@ impl<'a> Transaction<'a> {
 
 /// Visits every stored record in `keys`, with only `batch` of them in memory at a time.
 pub fn for_each_record(
-    pool: &Pool,
+    volume: &Volume,
     keys: RangeInclusive<Key>,
     batch: usize,
     mut visit: impl FnMut(Key, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let (mut first, last) = keys.into_inner();
     loop {
-        let records = pool.scan(first..=last, batch)?;
+        let records = volume.scan(first..=last, batch)?;
         for (key, value) in &records {
             visit(*key, value)?;
         }

@@ -12,7 +12,7 @@ use super::{Error, Filesystem, InodeId, MAX_NAME_BYTES, Result, XattrMode};
 use crate::codec;
 use crate::error::Error as PoolError;
 use crate::meta::Table;
-use crate::pool::Effect;
+use crate::volume::Effect;
 
 /// Records per scan. Few, because each may be large.
 pub const XATTR_BATCH: usize = 32;
@@ -37,7 +37,7 @@ impl Filesystem {
         let mut names = Vec::new();
         if self.begin().inode(id)?.xattr_list_bytes > 0 {
             for_each_record(
-                &self.pool,
+                &self.volume,
                 keys_of(Table::Xattr, id..=id),
                 XATTR_BATCH,
                 |_, value| {
@@ -64,7 +64,7 @@ impl Filesystem {
         if value.len() > MAX_VALUE_BYTES {
             return Err(Error::ValueTooLarge);
         }
-        self.pool.admit(Effect::Adds)?;
+        self.volume.admit(Effect::Adds)?;
         self.change_xattrs(id, |transaction, inode| {
             match (mode, transaction.xattr(id, inode, name)?) {
                 (XattrMode::Create, Some(_)) => Err(Error::Exists),
@@ -77,7 +77,7 @@ impl Filesystem {
 
     pub fn remove_xattr(&self, id: InodeId, name: &OsStr) -> Result<()> {
         let name = checked(name)?;
-        self.pool.admit(Effect::Frees)?;
+        self.volume.admit(Effect::Frees)?;
         self.change_xattrs(id, |transaction, inode| {
             // As on ext4, removing an ACL that is not there succeeds.
             let existed = transaction.set_xattr(id, inode, name, None)?;

@@ -6,7 +6,7 @@ use crate::fs::{
     Allocation, Attributes, Error, InodeId, Kind, NewInode, Owner, RenameMode, Result, SetTime,
     XattrMode,
 };
-use crate::pool::BLOCK_BYTES;
+use crate::volume::BLOCK_BYTES;
 
 /// Programs size their buffers by `st_blksize`, and every call costs a round trip.
 const PREFERRED_IO_BYTES: u32 = 64 << 10;

@@ -67,7 +67,7 @@ pub fn mount(
 ) -> Result<Mount> {
     let mut options = options.clone();
     // A sealed pool refuses changes itself, so that it takes them again once unsealed.
-    options.read_only |= !filesystem.pool().may_write();
+    options.read_only |= !filesystem.volume().may_write();
     filesystem.keep_until_forgotten();
     let adapter = Adapter::new(filesystem.clone(), options.syncs_names());
     let shared = adapter.connection.clone();

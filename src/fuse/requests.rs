@@ -11,7 +11,7 @@ use fuser::*;
 use super::adapter::*;
 use super::convert::{self, file_attr};
 use crate::fs::{Error, MAX_NAME_BYTES, NewInode, SetAttributes};
-use crate::pool::BLOCK_BYTES;
+use crate::volume::BLOCK_BYTES;
 
 /// The least room that one directory entry takes in an answer.
 const ENTRY_BYTES: usize = 160;
@@ -297,7 +297,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.turns.begin();
-        let usage = self.filesystem.pool().usage();
+        let usage = self.filesystem.volume().usage();
         let free_bytes = usage.total_bytes.saturating_sub(usage.used_bytes);
         let [total, free, available] = [usage.total_bytes, free_bytes, usage.available_bytes]
             .map(|bytes| bytes / BLOCK_BYTES as u64);

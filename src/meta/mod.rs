@@ -12,6 +12,7 @@ mod rewrite;
 mod store;
 mod tree;
 
+pub use copies::Progress;
 pub use key::{Key, Table};
 pub use records::{Changes, Records, Transaction, merged_scan, upper_part};
 pub use store::Store;

@@ -10,6 +10,9 @@ use crate::disk::{Candidate, DiskId, Host, Probe, Standing};
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
 
+/// Twice what a sleeping disk needs to spin up.
+pub const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
+
 /// A disk that bears a label.
 pub struct Labelled {
     pub candidate: Candidate,

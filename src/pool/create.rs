@@ -1,25 +1,23 @@
 //! Making a new pool out of empty directories.
 
 use std::cmp::Reverse;
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::open::DEFAULT_DISK_TIMEOUT;
-use super::{BLOCK_BYTES, Pool, Settings, Superparity};
+use super::Pool;
+use super::assemble::DEFAULT_DISK_TIMEOUT;
+use super::blank::{
+    SMALLEST_DISK_BYTES, erase, opened, require_empty, require_room, shared_device_warning,
+    write_first_label,
+};
 use crate::code::{Code, CodeName};
-use crate::codec;
-use crate::disk::label::{Found, Identity, LABEL_FILES, Label, Roster};
+use crate::disk::label::{Identity, Roster};
 use crate::disk::{
-    Candidate, DiskId, DiskSet, Drive, FileId, Host, Lane, Member, MetadataCopy, Probe,
+    BLOCK_BYTES, Candidate, DiskId, DiskSet, Drive, Host, Member, MetadataCopy, Probe,
 };
 use crate::error::{Error, Result, refuse};
-use crate::meta::{Changes, Store, Table};
-use crate::stripe::{Ledger, Stripes};
-use crate::text::{plain, size};
-
-/// Below this, the journal and the reserves would leave nothing for data.
-pub const SMALLEST_DISK_BYTES: u64 = 2 << 20;
+use crate::text::plain;
+use crate::volume::{Settings, Superparity, Volume};
 
 pub struct CreateOptions {
     pub code: CodeName,
@@ -99,21 +97,12 @@ fn format(
         write_first_label(drive, &member.identity, &roster)?;
         disks.attach(member.id, drive.clone());
     }
-    let redundancy = settings.redundancy(&Ledger::default(), drives.len());
-    let tolerance = redundancy.tolerance;
-    disks.set_redundancy(redundancy);
-    let store = Store::create(disks.clone(), host, journal_bytes);
-    let record = (Table::Settings.only(), Some(codec::encode(&settings)));
-    store.checkpoint(Changes::from([record]), u64::MAX / 2)?;
-    disks.edit(|roster| roster.clean = true);
-    disks.publish()?;
+    let volume = Volume::format(host, disks.clone(), &settings, journal_bytes)?;
     if let Some(&id) = disks.absent().first() {
         let path = plain(roster.members[usize::from(id.0)].identity.path());
         refuse!("cannot write to {path}: {}", disks.link(id).reason.unwrap_or_default());
     }
-    let stripes = Stripes::new(disks, store, settings.placement()?)?;
-    stripes.measure();
-    Ok((stripes.usage().available_bytes, tolerance))
+    Ok((volume.usage().available_bytes, disks.redundancy().tolerance))
 }
 
 /// The largest disks. Among equals, ones far apart in the list, since neighbours tend to share a
@@ -142,69 +131,4 @@ fn shared_devices(candidates: &[Candidate]) -> Vec<String> {
         }
     }
     warnings
-}
-
-pub fn shared_device_warning(paths: &[String]) -> String {
-    format!(
-        "{} share a device, so one failure loses them all; give each a disk of its own",
-        paths.join(", ")
-    )
-}
-
-pub fn opened(path: &Path, probed: io::Result<Candidate>) -> Result<Candidate> {
-    probed.map_err(|error| {
-        Error::Refused(format!(
-            "cannot use {}: {error}; check that the disk is mounted there",
-            plain(path)
-        ))
-    })
-}
-
-pub fn require_empty(candidate: Candidate) -> Result<Candidate> {
-    let path = plain(&candidate.path);
-    if candidate.found != Found::Nothing {
-        refuse!("{path} already belongs to a twillfs pool; give an empty directory");
-    }
-    if !candidate.is_empty {
-        refuse!("{path} is not empty; give a directory that holds nothing but lost+found");
-    }
-    if !candidate.locked {
-        refuse!(
-            "{path} is in use by another twillfs command, or given twice; give another directory"
-        );
-    }
-    Ok(candidate)
-}
-
-pub fn require_room(path: &Path, available_bytes: u64, needed_bytes: u64) -> Result<()> {
-    if available_bytes < needed_bytes {
-        let (path, available, needed) = (plain(path), size(available_bytes), size(needed_bytes));
-        refuse!(
-            "{path} has {available} free and needs {needed}; free some space or use a larger disk"
-        );
-    }
-    Ok(())
-}
-
-/// The one write that needs no label to be there already.
-pub fn write_first_label(drive: &Drive, identity: &Identity, roster: &Roster) -> Result<()> {
-    let label = Label { serial: identity.serial, roster: roster.clone() };
-    drive.submit(Lane::Write, move |disk| label.write(disk)).wait().map_err(|error| {
-        let path = plain(identity.path());
-        Error::Refused(format!(
-            "cannot write to {path}: {error}; check its permissions and its disk"
-        ))
-    })
-}
-
-/// Deletes the pool's last files from a disk that is not, or no longer, a member.
-pub fn erase(drive: &Drive) {
-    let erased = drive.submit(Lane::Write, |disk| {
-        let mut files = [FileId::Journal, FileId::Index].into_iter().chain(LABEL_FILES);
-        files.try_for_each(|file| disk.remove(file))?;
-        disk.flush()
-    });
-    if let Err(error) = erased.wait() {
-        log::warn!("could not delete the pool's files from a disk that is not a member: {error}");
-    }
 }

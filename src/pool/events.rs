@@ -1,29 +1,11 @@
 //! Telling people when the pool's state changes.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use super::{DiskState, Pool};
 use crate::disk::DiskId;
+use crate::events::{Event, EventKind};
 use crate::text::plain;
-
-/// Events that nobody collects are only logged.
-const MOST_WAITING: usize = 256;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum EventKind {
-    RedundancyLost,
-    RedundancyRegained,
-    DamageFound,
-    DiskChanged,
-}
-
-#[derive(Clone, Debug)]
-pub struct Event {
-    pub kind: EventKind,
-    pub disk: Option<PathBuf>,
-    pub message: String,
-}
 
 /// What was last told.
 #[derive(Default)]
@@ -31,45 +13,17 @@ pub(super) struct Observer {
     disks: BTreeMap<DiskId, (DiskState, u64)>,
     /// How many fewer losses the pool survives than it should.
     shortfall: usize,
-    waiting: Vec<Event>,
-}
-
-impl EventKind {
-    pub fn name(self) -> &'static str {
-        match self {
-            EventKind::RedundancyLost => "redundancy-lost",
-            EventKind::RedundancyRegained => "redundancy-regained",
-            EventKind::DamageFound => "damage-found",
-            EventKind::DiskChanged => "disk-changed",
-        }
-    }
-}
-
-impl Observer {
-    fn push(&mut self, kind: EventKind, disk: Option<PathBuf>, message: String) {
-        match kind {
-            EventKind::RedundancyLost | EventKind::DamageFound => log::warn!("{message}"),
-            EventKind::RedundancyRegained | EventKind::DiskChanged => log::info!("{message}"),
-        }
-        if self.waiting.len() < MOST_WAITING {
-            self.waiting.push(Event { kind, disk, message });
-        }
-    }
 }
 
 impl Pool {
     pub fn take_events(&self) -> Vec<Event> {
-        std::mem::take(&mut self.observer.lock().waiting)
-    }
-
-    pub fn announce(&self, kind: EventKind, disk: Option<PathBuf>, message: String) {
-        self.observer.lock().push(kind, disk, message);
+        self.events.take()
     }
 
     /// Announces what has changed since the last call.
     pub fn observe(&self) {
         let mut observer = self.observer.lock();
-        let (impaired, mut culprit) = (self.impaired(), None);
+        let (impaired, mut culprit) = (self.volume.impaired(), None);
         for member in self.disks.roster().members {
             let state = self.disk_state(&member, &impaired);
             let errors = member.errors.read.saturating_add(member.errors.checksum);
@@ -84,7 +38,7 @@ impl Pool {
                     state.name(),
                     reason.unwrap_or_default()
                 );
-                observer.push(EventKind::DiskChanged, Some(path.to_owned()), message);
+                self.events.announce(EventKind::DiskChanged, Some(path.to_owned()), message);
                 culprit = Some(path.to_owned());
             }
             // Told each time the count doubles, so that a dying disk does not flood anybody.
@@ -95,7 +49,7 @@ impl Pool {
                     "disk {} has bad blocks ({errors} so far); they are rewritten from the other disks",
                     plain(path)
                 );
-                observer.push(EventKind::DamageFound, Some(path.to_owned()), message);
+                self.events.announce(EventKind::DamageFound, Some(path.to_owned()), message);
             }
             observer
                 .disks
@@ -113,12 +67,12 @@ impl Pool {
                 "too many disks are gone: the pool is unavailable, and unharmed, until they return"
                     .to_owned()
             };
-            observer.push(EventKind::RedundancyLost, culprit, message);
+            self.events.announce(EventKind::RedundancyLost, culprit, message);
         } else if shortfall == 0 && observer.shortfall > 0 {
             let message = format!(
                 "the pool has its full redundancy again; disks that may be lost: {tolerance}"
             );
-            observer.push(EventKind::RedundancyRegained, culprit, message);
+            self.events.announce(EventKind::RedundancyRegained, culprit, message);
         }
         observer.shortfall = shortfall;
     }

@@ -4,36 +4,17 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
+use super::Pool;
 use super::assemble::{self, Labelled};
-use super::create::{self, SMALLEST_DISK_BYTES};
-use super::open::list_paths;
-use super::{Committer, Pool};
+use super::attach::{TAKEN_OFFLINE, attach};
+use super::blank::{self, SMALLEST_DISK_BYTES};
 use crate::code::MAX_DISKS;
 use crate::disk::label::{Found, Identity};
-use crate::disk::{Candidate, DiskId, DiskSet, Drive, Lane, Member, Probe, Standing};
+use crate::disk::{Candidate, DiskId, Drive, Lane, Member, Probe, Standing};
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
-
-pub const TAKEN_OFFLINE: &str = "it was taken offline";
-
-/// Puts a member's disk in use. Returns false for one that was restored from an old copy.
-pub fn attach(disks: &DiskSet, id: DiskId, disk: Labelled) -> bool {
-    let Labelled { candidate, label } = disk;
-    // If the disk's own label alone doubts it, a crash cut short the round that said so.
-    let doubts_itself = label.roster.by_serial(label.serial).is_some_and(|own| own.unverified);
-    let current = disks.member(id).is_some_and(|member| {
-        label.roster.epoch >= member.label_epoch && (member.unverified || !doubts_itself)
-    });
-    if !current {
-        log::warn!("disk {} is an old copy of itself, and will be rebuilt", plain(&candidate.path));
-        disks.edit(|roster| roster.distrust(id));
-    }
-    disks.edit_member(id, |member| member.identity = Identity::new(label.serial, &candidate.path));
-    disks.attach(id, Drive::new(candidate.disk, disks.timeout));
-    current
-}
+use crate::volume::Committer;
 
 impl Pool {
     /// The member that a user means by a path or an id.
@@ -63,28 +44,18 @@ impl Pool {
         }
     }
 
-    /// The disks that are absent or behind, a dormant superparity disk's backlog aside.
-    pub fn impaired(&self) -> BTreeSet<DiskId> {
-        let dormant = self.disks.redundancy().dormant;
-        // In this order: a disk stops being unverified only after it has its backlog.
-        let mut behind = self.disks.select(|member, _| member.unverified);
-        behind.extend(self.stripes.backlog().keys());
-        behind.retain(|&id| Some(id) != dormant);
-        &behind | &self.disks.absent()
-    }
-
     /// Releases a disk, if the pool can do without it.
     pub fn offline(&self, disk: &OsStr) -> Result<()> {
-        let _committer = self.committer.lock();
+        let _committer = self.volume.lock_even_if_read_only();
         let member = self.find_member(disk)?;
-        let (this, others) = (BTreeSet::from([member.id]), self.impaired());
+        let (this, others) = (BTreeSet::from([member.id]), self.volume.impaired());
         let needed =
             !self.disks.redundancy().survives(&(&others | &this)) || self.disks.holders() == this;
         if needed && self.disks.drive(member.id).is_some() {
             refuse!(
                 "the pool cannot do without {} while {} are absent or catching up; bring those back first",
                 plain(member.identity.path()),
-                list_paths(&self.disks, &(&others - &this))
+                self.disks.paths(&(&others - &this))
             );
         }
         self.disks.detach(member.id, Standing::Offline, TAKEN_OFFLINE);
@@ -95,7 +66,7 @@ impl Pool {
     /// Takes a member back, wherever it now is.
     pub fn online(&self, path: &Path) -> Result<()> {
         let _searching = self.claim_path(path);
-        let committer = self.committer.lock();
+        let committer = self.volume.lock_even_if_read_only();
         let here = self.disks.select(|member, _| member.identity.path() == path);
         here.into_iter().for_each(|id| self.disks.release_faulted(id));
         let disk = Labelled::new(self.probe(path)?).map_err(|error| {
@@ -111,7 +82,7 @@ impl Pool {
         if self.disks.drive(member.id).is_some() {
             if member.identity.path() == path {
                 // A rebuild that is stuck tries again now.
-                self.note_arrival(&committer);
+                committer.note_arrival();
                 return Ok(());
             }
             refuse!(
@@ -151,16 +122,16 @@ impl Pool {
         Ok(member.clone())
     }
 
-    pub(super) fn welcome(&self, committer: &Committer, id: DiskId, disk: Labelled) {
+    pub(super) fn welcome(&self, committer: &Committer<'_>, id: DiskId, disk: Labelled) {
         attach(&self.disks, id, disk);
-        self.note_arrival(committer);
+        committer.note_arrival();
     }
 
     /// Grows the pool. Returns what the user should know.
     pub fn add(&self, path: &Path) -> Result<Vec<String>> {
         let _searching = self.claim_path(path);
-        let committer = self.lock()?;
-        self.require_no_grid("add a disk to")?;
+        let committer = self.volume.lock()?;
+        self.volume.require_no_grid("add a disk to")?;
         let roster = self.disks.roster();
         if roster.members.len() >= MAX_DISKS || roster.next_disk == u16::MAX {
             refuse!(
@@ -169,24 +140,25 @@ impl Pool {
         }
         let candidate = self.probe_empty(path)?;
         let capacity_bytes = candidate.space.available_bytes;
-        create::require_room(path, capacity_bytes, SMALLEST_DISK_BYTES)?;
+        blank::require_room(path, capacity_bytes, SMALLEST_DISK_BYTES)?;
         let (identity, drive) = self.label_new_disk(candidate)?;
         self.disks.join(Member::new(DiskId(roster.next_disk), identity, capacity_bytes), drive);
-        self.note_arrival(&committer);
+        committer.note_arrival();
         self.record_members()?;
         // Bands that were made ahead of a writer would keep new data off the disk.
-        if let Err(error) = self.reclaim(&committer) {
+        if let Err(error) = committer.reclaim() {
             log::warn!("new data may fill some old bands first: {error}");
         }
 
         let mut notes = Vec::from_iter(self.shared_device_warning(path));
-        let (placement, count) = (self.stripes.placement(), roster.members.len() + 1);
-        if let Some(code) =
-            placement.code_for(count, count).filter(|code| *code.name() != placement.code)
+        let (chosen, count) = (self.volume.settings().code, roster.members.len() + 1);
+        if let Some(code) = self
+            .volume
+            .code_for(count)
+            .filter(|code| chosen.parse().is_ok_and(|chosen| *code.name() != chosen))
         {
             notes.push(format!(
-                "{} does not fit {count} disks, so new data uses {}",
-                placement.code,
+                "{chosen} does not fit {count} disks, so new data uses {}",
                 code.name()
             ));
         }
@@ -194,23 +166,16 @@ impl Pool {
     }
 
     /// Drops a member that holds nothing any more.
-    pub fn drop_member(&self, _: &Committer, id: DiskId) -> Result<()> {
+    pub fn drop_member(&self, _: &Committer<'_>, id: DiskId) -> Result<()> {
         let drive = self.disks.drive(id);
         self.disks.edit(|roster| roster.members.retain(|member| member.id != id));
         self.disks.publish()?;
-        drive.iter().for_each(|drive| create::erase(drive));
+        drive.iter().for_each(|drive| blank::erase(drive));
         Ok(())
     }
 
-    pub(super) fn note_arrival(&self, _: &Committer) {
-        self.stripes.store.abandon_copy();
-        self.arrivals.fetch_add(1, Relaxed);
-        self.stripes.measure();
-        self.note_activity();
-    }
-
     pub(super) fn record_members(&self) -> Result<()> {
-        let published = if self.may_write() && self.disks.is_available() {
+        let published = if self.volume.may_write() && self.disks.is_available() {
             self.disks.publish()
         } else {
             Ok(())
@@ -221,7 +186,10 @@ impl Pool {
 
     fn probe(&self, path: &Path) -> Result<Candidate> {
         let exclusive = self.watch.lock().exclusive;
-        create::opened(path, Probe::start(&self.host, path, exclusive).wait(self.disks.timeout))
+        blank::opened(
+            path,
+            Probe::start(self.volume.host(), path, exclusive).wait(self.disks.timeout),
+        )
     }
 
     pub(super) fn probe_empty(&self, path: &Path) -> Result<Candidate> {
@@ -229,7 +197,7 @@ impl Pool {
             return Err(Error::Unavailable);
         }
         // Finds out if the member that was at this path has been wiped, and so releases it.
-        self.stripes.measure();
+        self.volume.measure();
         let mut candidate = self.probe(path)?;
         // An `add` or `replace` cut short leaves a label that the pool never counted, and no more.
         let roster = self.disks.roster();
@@ -240,15 +208,15 @@ impl Pool {
         {
             (candidate.found, candidate.is_empty) = (Found::Nothing, true);
         }
-        create::require_empty(candidate)
+        blank::require_empty(candidate)
     }
 
     pub(super) fn label_new_disk(&self, candidate: Candidate) -> Result<(Identity, Arc<Drive>)> {
         self.disks.publish()?;
-        let identity = Identity::new(self.host.random(), &candidate.path);
+        let identity = Identity::new(self.volume.host().random(), &candidate.path);
         let drive = Drive::new(candidate.disk, self.disks.timeout);
-        create::write_first_label(&drive, &identity, &self.disks.roster())
-            .inspect_err(|_| create::erase(&drive))?;
+        blank::write_first_label(&drive, &identity, &self.disks.roster())
+            .inspect_err(|_| blank::erase(&drive))?;
         Ok((identity, drive))
     }
 
@@ -262,7 +230,7 @@ impl Pool {
         let shared = device(*here.first()?)?;
         let mut sharing = self.disks.online();
         sharing.retain(|&id| device(id) == Some(shared));
-        let paths = [list_paths(&self.disks, &sharing)];
-        (sharing.len() > 1).then(|| create::shared_device_warning(&paths))
+        let paths = [self.disks.paths(&sharing)];
+        (sharing.len() > 1).then(|| blank::shared_device_warning(&paths))
     }
 }

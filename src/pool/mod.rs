@@ -1,92 +1,50 @@
-//! A pool: its members, and the path that takes a change from memory to the disks.
+//! A pool's members: making, finding and opening them, and disks that come and go.
 //!
-//! Changes gather in an open group. One committer at a time freezes the group and makes it
-//! durable, while readers and the next group go on.
+//! What the disks hold is the [`Volume`]'s business. A disk is put in use, or changes its role,
+//! only with the volume's committer locked. `docs/design.md` has the order of all locks.
 
 mod assemble;
-mod commit;
+mod attach;
+mod blank;
 mod create;
-mod damage;
 mod events;
-pub mod extents;
-mod group;
+mod labels;
 mod members;
 mod open;
-mod read;
 mod replace;
-mod reserve;
-mod settings;
 mod status;
-mod upkeep;
 mod watch;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+use parking_lot::Mutex;
 
-pub use create::{CreateOptions, Created};
-pub use events::{Event, EventKind};
-pub use group::{Change, DataChange};
-pub use open::Options;
-pub use settings::{Settings, Superparity};
-pub use status::{DiskState, DiskStatus, PoolState, Status};
-
-pub use crate::disk::BLOCK_BYTES;
-use crate::disk::{DiskSet, Host};
-use crate::error::{Error, Result};
-#[cfg(test)]
-pub use crate::sabotage::Omit;
-pub use crate::stripe::{Effect, Usage};
-use crate::stripe::{Scope, Stripes};
+pub use self::create::{CreateOptions, Created};
+pub use self::open::Options;
+pub use self::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::disk::DiskSet;
+use crate::error::Result;
+use crate::events::Events;
+use crate::volume::Volume;
 
 pub struct Pool {
-    pub disks: Arc<DiskSet>,
-    pub stripes: Stripes,
-    host: Arc<dyn Host>,
-    salt: u64,
+    volume: Arc<Volume>,
+    disks: Arc<DiskSet>,
     warnings: Vec<String>,
-    access: RwLock<Access>,
-    settings: RwLock<Settings>,
-    groups: Mutex<group::Groups>,
-    /// Signalled when a group is frozen, committed or due.
-    groups_changed: Condvar,
-    committer: Mutex<Committer>,
-    watch: Mutex<watch::Watch>,
-    /// Held by whoever is looking at disks that are not in use. Taken before `committer`.
+    /// Held by whoever is looking at disks that are not in use.
     searching: Mutex<()>,
+    watch: Mutex<watch::Watch>,
     observer: Mutex<events::Observer>,
-    /// Counts reads and changes, so that background work can tell when to give way.
-    requests: AtomicU64,
-    /// Counts the times that a disk was put in use.
-    arrivals: AtomicU64,
-    metadata_is_damaged: AtomicBool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Access {
-    ReadWrite,
-    /// Remounted read-only.
-    Paused,
-    /// Opened read-only, or closed.
-    ReadOnly,
-}
-
-/// The right to write to the disks.
-#[derive(Default)]
-pub struct Committer {
-    /// Where new data may go.
-    pub scope: Scope,
+    events: Arc<Events>,
 }
 
 impl Pool {
-    pub fn host(&self) -> &Arc<dyn Host> {
-        &self.host
+    pub fn volume(&self) -> &Arc<Volume> {
+        &self.volume
     }
 
-    /// Random, and fixed for the life of the pool.
-    pub fn salt(&self) -> u64 {
-        self.salt
+    pub fn disks(&self) -> &DiskSet {
+        &self.disks
     }
 
     /// What the user should know about how the pool was opened.
@@ -94,31 +52,12 @@ impl Pool {
         self.warnings.clone()
     }
 
-    /// Whether files cannot be changed. A sealed pool still repairs itself.
-    pub fn is_read_only(&self) -> bool {
-        !self.may_write() || self.settings.read().superparity.locks_files()
-    }
-
-    /// Whether anything may be written to the disks.
-    pub fn may_write(&self) -> bool {
-        *self.access.read() == Access::ReadWrite
-    }
-
-    pub fn lock(&self) -> Result<MutexGuard<'_, Committer>> {
-        let committer = self.committer.lock();
-        if self.may_write() { Ok(committer) } else { Err(Error::ReadOnly) }
-    }
-
-    pub fn requests(&self) -> u64 {
-        self.requests.load(Relaxed)
-    }
-
-    pub fn arrivals(&self) -> u64 {
-        self.arrivals.load(Relaxed)
-    }
-
-    pub fn usage(&self) -> Usage {
-        self.measure_if_old();
-        self.stripes.usage()
+    /// Makes everything durable and releases the disks. An error means that changes were lost.
+    pub fn close(&self) -> Result<()> {
+        let committer = self.volume.lock_even_if_read_only();
+        let result = committer.close();
+        self.disks.release_all();
+        self.watch.lock().stop();
+        result
     }
 }

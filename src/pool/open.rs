@@ -5,23 +5,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use super::assemble::{self, Assembly};
+use super::Pool;
+use super::assemble::{self, Assembly, DEFAULT_DISK_TIMEOUT};
+use super::attach::{TAKEN_OFFLINE, attach};
 use super::watch::Watch;
-use super::{Access, Pool, Settings, members};
 use crate::disk::label::{Fork, Roster};
-use crate::disk::{
-    BANDS_PER_FOLDER, DiskId, DiskSet, Drive, Host, MetadataCopy, Redundancy, Standing,
-};
+use crate::disk::{DiskId, DiskSet, Drive, Host, MetadataCopy, Redundancy, Standing};
 use crate::error::{Error, Result, refuse};
-use crate::meta::{Records, Store, Table};
+use crate::events::Events;
 use crate::sabotage::Sabotage;
-use crate::stripe::Stripes;
-use crate::text::plain;
+use crate::volume::Volume;
 
-/// Twice what a sleeping disk needs to spin up.
-pub const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
 const WAIT_STEP: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Default)]
@@ -66,18 +62,17 @@ impl Pool {
             return Err(Error::LacksDisks(format!(
                 "the list of files is only on {}; nothing is harmed, so bring one of them back \
                  and try again",
-                list_paths(&disks, &holders)
+                disks.paths(&holders)
             )));
         }
         let sabotage = Sabotage {
             #[cfg(test)]
             omit: options.omit,
         };
-        let (store, journal_is_broken) = Store::open(disks.clone(), host.clone(), sabotage)?;
-        let settings: Settings = store.load(Table::Settings.only())?.ok_or(Error::Damaged)?;
-        let stripes = Stripes::new(disks.clone(), store, settings.placement()?)?;
-        let redundancy = settings.redundancy(&stripes.ledger(), found.members.len());
-        disks.set_redundancy(redundancy.clone());
+        let events = Arc::<Events>::default();
+        let (volume, journal_is_broken) =
+            Volume::open(host.clone(), disks.clone(), events.clone(), sabotage)?;
+        let redundancy = disks.redundancy();
         keep_offline(&disks, &found);
 
         let mut warnings = assembly.warnings;
@@ -89,19 +84,19 @@ impl Pool {
                  or save what remains with `twillfs extract`",
                 absent.len(),
                 found.members.len(),
-                list_paths(&disks, &absent),
+                disks.paths(&absent),
                 redundancy.tolerance
             )));
         }
         if !disks.is_available() {
-            let paths = list_paths(&disks, &absent);
+            let paths = disks.paths(&absent);
             warnings.push(format!(
                 "too many disks are missing ({paths}), so some files are out of reach"
             ));
         } else if !absent.is_empty() {
             warnings.push(format!(
                 "the pool is degraded, without {}; `twillfs status` says what to do",
-                list_paths(&disks, &absent)
+                disks.paths(&absent)
             ));
         }
         let doubt = if journal_is_broken {
@@ -127,63 +122,39 @@ impl Pool {
             None => {}
         }
 
-        let mut pool = Pool {
-            disks,
-            stripes,
-            host,
-            salt: found.pool,
-            warnings,
-            access: RwLock::new(if read_only { Access::ReadOnly } else { Access::ReadWrite }),
-            settings: RwLock::new(settings),
-            groups: Mutex::default(),
-            groups_changed: Default::default(),
-            committer: Mutex::default(),
-            watch: Mutex::new(Watch::new(assembly.bare_paths, !options.read_only)),
-            searching: Mutex::default(),
-            observer: Mutex::default(),
-            requests: Default::default(),
-            arrivals: Default::default(),
-            metadata_is_damaged: Default::default(),
-        };
-        pool.stripes.measure();
-        if !read_only && let Err(error) = pool.recover(found.clean) {
-            pool.fall_back_to_reading(error)?;
+        volume.measure();
+        if !read_only && let Err(error) = volume.start_writing() {
+            // The files stay within reach when recovery cannot write.
+            let cause = why_read_only(&disks, error)?;
+            warnings.push(format!("the pool is read-only, because {cause}"));
         }
+        let pool = Pool {
+            volume: Arc::new(volume),
+            disks,
+            warnings,
+            searching: Mutex::default(),
+            watch: Mutex::new(Watch::new(assembly.bare_paths, !options.read_only)),
+            observer: Mutex::default(),
+            events,
+        };
         pool.observe();
         Ok(Arc::new(pool))
     }
+}
 
-    /// Keeps the files within reach when recovery cannot write.
-    fn fall_back_to_reading(&mut self, error: Error) -> Result<()> {
-        let faulted = self.disks.select(|member, _| member.standing == Standing::Faulted);
-        let cause = match error {
-            Error::NoSpace => format!(
-                "its metadata has no room on {}; free some space there",
-                list_paths(&self.disks, &self.disks.holders())
-            ),
-            Error::Unavailable if self.disks.is_available() => format!(
-                "most of its disks cannot be written ({}); mend them, or unmount them and use `-o force`",
-                list_paths(&self.disks, &faulted)
-            ),
-            _ => return Err(error),
-        };
-        self.warnings.push(format!("the pool is read-only, because {cause}"));
-        *self.access.get_mut() = Access::ReadOnly;
-        Ok(())
-    }
-
-    fn recover(&self, was_clean: bool) -> Result<()> {
-        self.disks.edit(|roster| roster.clean = false);
-        self.stripes.store.level_journal(true)?;
-        self.disks.publish()?;
-        if !was_clean {
-            self.stripes.checkpoint()?;
-            self.note_activity();
-            // Bands that were made and never recorded.
-            let folder = self.stripes.ledger().next_band.0 / BANDS_PER_FOLDER;
-            (folder..=folder + 1).try_for_each(|folder| self.stripes.remove_stray_files(folder))?;
-        }
-        self.stripes.remove_doomed_files()
+/// Words a failure of recovery that leaves the pool readable, and passes any other on.
+fn why_read_only(disks: &DiskSet, error: Error) -> Result<String> {
+    let faulted = disks.select(|member, _| member.standing == Standing::Faulted);
+    match error {
+        Error::NoSpace => Ok(format!(
+            "its metadata has no room on {}; free some space there",
+            disks.paths(&disks.holders())
+        )),
+        Error::Unavailable if disks.is_available() => Ok(format!(
+            "most of its disks cannot be written ({}); mend them, or unmount them and use `-o force`",
+            disks.paths(&faulted)
+        )),
+        _ => Err(error),
     }
 }
 
@@ -193,12 +164,12 @@ fn attach_all(disks: &DiskSet, assembly: &mut Assembly) -> BTreeSet<DiskId> {
     for member in &assembly.roster.members {
         match assembly.members.remove(&member.id) {
             Some(disk) => {
-                if members::attach(disks, member.id, disk) {
+                if attach(disks, member.id, disk) {
                     witnesses.insert(member.id);
                 }
             }
             None if member.standing == Standing::Offline => {
-                disks.detach(member.id, Standing::Offline, members::TAKEN_OFFLINE);
+                disks.detach(member.id, Standing::Offline, TAKEN_OFFLINE);
             }
             None => disks.detach(member.id, Standing::Missing, "it was not found"),
         }
@@ -216,9 +187,7 @@ fn keep_offline(disks: &DiskSet, found: &Roster) {
     if disks.redundancy().survives(&(&disks.absent() | &offline))
         && !disks.holders().is_subset(&offline)
     {
-        offline
-            .into_iter()
-            .for_each(|id| disks.detach(id, Standing::Offline, members::TAKEN_OFFLINE));
+        offline.into_iter().for_each(|id| disks.detach(id, Standing::Offline, TAKEN_OFFLINE));
     }
 }
 
@@ -234,9 +203,4 @@ fn is_surely_newest(
     // A mount needs a majority, but a running pool goes on with as few disks as its code allows.
     let could_have_run_on = !roster.clean && redundancy.survives(&(&all - &unseen));
     unseen.is_empty() || (unseen.len() * 2 < active.len() && !could_have_run_on)
-}
-
-pub fn list_paths(disks: &DiskSet, ids: &BTreeSet<DiskId>) -> String {
-    let members = ids.iter().filter_map(|&id| disks.member(id));
-    members.map(|member| plain(member.identity.path())).collect::<Vec<_>>().join(", ")
 }

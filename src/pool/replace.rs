@@ -4,19 +4,20 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::Path;
 
+use super::Pool;
 use super::assemble::Labelled;
-use super::create::{self, SMALLEST_DISK_BYTES};
-use super::{Committer, Pool, damage};
+use super::blank::{self, SMALLEST_DISK_BYTES};
 use crate::disk::label::ErrorCounts;
 use crate::disk::{DiskId, Drive, Member, MetadataCopy};
 use crate::error::{Result, refuse};
 use crate::text::plain;
+use crate::volume::Committer;
 
 impl Pool {
     /// Puts an empty disk in a member's place. The rebuild that follows may read the old disk.
     pub fn replace(&self, old: &OsStr, new: &Path) -> Result<()> {
         let _searching = self.claim_path(new);
-        let committer = self.lock()?;
+        let committer = self.volume.lock()?;
         let member = self.find_member(old)?;
         let id = member.id;
         if member.identity.path() == new {
@@ -28,14 +29,14 @@ impl Pool {
                 plain(old)
             );
         }
-        let is_unfinished = member.predecessor.is_some() && self.impaired().contains(&id);
+        let is_unfinished = member.predecessor.is_some() && self.volume.impaired().contains(&id);
         self.require_one_old_disk_to_suffice(&member, is_unfinished, old)?;
         let candidate = self.probe_empty(new)?;
         let capacity_bytes = candidate.space.available_bytes;
-        let needed_bytes = self.stripes.held_bytes(&member).max(SMALLEST_DISK_BYTES);
-        create::require_room(new, capacity_bytes, needed_bytes)?;
+        let needed_bytes = self.volume.held_bytes(&member).max(SMALLEST_DISK_BYTES);
+        blank::require_room(new, capacity_bytes, needed_bytes)?;
         // The old disk is about to stop being written, so let it have all that it can.
-        self.empty_journal(&committer)?;
+        committer.empty_journal()?;
         let (identity, drive) = self.label_new_disk(candidate)?;
         let link = self.disks.link(id);
         // An earlier replacement that never finished knows less than the disk before it.
@@ -53,7 +54,7 @@ impl Pool {
         });
         self.disks.set_donor(id, earlier.or(link.drive.clone()).or(link.faulted()));
         self.disks.attach(id, drive);
-        self.note_arrival(&committer);
+        committer.note_arrival();
         self.record_members()
     }
 
@@ -64,7 +65,7 @@ impl Pool {
         is_unfinished: bool,
         name: &OsStr,
     ) -> Result<()> {
-        if member.predecessor.is_some() && damage::exists(&self.stripes.store)? {
+        if member.predecessor.is_some() && self.volume.has_damaged_files()? {
             refuse!(
                 "the disk that {} replaced may have the damaged files; bring back every absent \
                  disk and scrub, or delete those files",
@@ -74,7 +75,7 @@ impl Pool {
         let link = self.disks.link(member.id);
         if is_unfinished
             && (link.drive.is_some() || link.predecessor().is_some())
-            && !self.disks.redundancy().survives(&self.impaired())
+            && !self.disks.redundancy().survives(&self.volume.impaired())
         {
             refuse!(
                 "{} has data that the other disks cannot rebuild; bring back any absent disk and \
@@ -88,13 +89,18 @@ impl Pool {
     /// The members whose old disk is absent, if it could have what is listed as damaged.
     pub(super) fn needed_predecessors(&self) -> BTreeSet<DiskId> {
         let mut members = self.disks.without_predecessor();
-        members.retain(|_| damage::exists(&self.stripes.store) != Ok(false));
+        members.retain(|_| self.volume.has_damaged_files() != Ok(false));
         members
     }
 
-    pub(super) fn welcome_predecessor(&self, committer: &Committer, id: DiskId, disk: Labelled) {
+    pub(super) fn welcome_predecessor(
+        &self,
+        committer: &Committer<'_>,
+        id: DiskId,
+        disk: Labelled,
+    ) {
         self.disks.set_donor(id, Some(Drive::new(disk.candidate.disk, self.disks.timeout)));
-        self.note_arrival(committer);
+        committer.note_arrival();
     }
 
     /// The member that lacks this disk as its predecessor.
@@ -107,13 +113,14 @@ impl Pool {
 
     /// Lets go of the old disks whose replacements are complete. Returns whether there were any.
     pub fn release_predecessors(&self) -> Result<bool> {
-        let replaced =
-            || &self.disks.select(|member, _| member.predecessor.is_some()) - &self.impaired();
+        let replaced = || {
+            &self.disks.select(|member, _| member.predecessor.is_some()) - &self.volume.impaired()
+        };
         // An old disk may have what could not be rebuilt.
-        if replaced().is_empty() || damage::exists(&self.stripes.store)? {
+        if replaced().is_empty() || self.volume.has_damaged_files()? {
             return Ok(false);
         }
-        let _committer = self.lock()?;
+        let _committer = self.volume.lock()?;
         for id in replaced() {
             self.disks.edit_member(id, |member| member.predecessor = None);
             self.disks.set_donor(id, None);

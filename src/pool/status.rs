@@ -1,15 +1,14 @@
 //! How the pool and its disks are doing.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Pool, Superparity, Usage};
+use super::Pool;
 use crate::disk::{DiskId, Member, MetadataCopy, Standing};
 use crate::error::Error;
-use crate::meta::{Records, Table};
 use crate::text::plain;
+use crate::volume::{IoCounts, Superparity, Usage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -29,6 +28,8 @@ pub struct Status {
     pub metadata_copies: usize,
     pub damaged_inodes: Vec<u64>,
     pub damaged_metadata: bool,
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,13 +45,6 @@ pub struct DiskStatus {
     pub used_bytes: u64,
     pub behind_bytes: u64,
     pub holds_metadata: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct IoCounts {
-    pub full_stripe_writes: u64,
-    pub delta_updates: u64,
-    pub degraded_reads: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,16 +90,15 @@ impl DiskState {
 impl Pool {
     /// Never waits for a commit.
     pub fn status(&self) -> Status {
-        let space = self.usage();
+        let space = self.volume.usage();
         self.release_departed();
         let (settings, impaired, backlog) =
-            (self.settings(), self.impaired(), self.stripes.backlog());
+            (self.volume.settings(), self.volume.impaired(), self.volume.backlog());
         let (tolerance, shortfall) = (self.disks.redundancy().tolerance, self.shortfall(&impaired));
-        let damaged = self.damaged_files();
-        let lacks_parity = matches!(self.stripes.store.first(Table::Recheck.all()), Ok(Some(_)));
-        let shortfall = if lacks_parity { shortfall.max(tolerance) } else { shortfall };
-        let damaged_metadata =
-            self.metadata_is_damaged.load(Relaxed) || damaged == Err(Error::Damaged);
+        let damaged = self.volume.damaged_files();
+        let shortfall =
+            if self.volume.lacks_parity() { shortfall.max(tolerance) } else { shortfall };
+        let damaged_metadata = self.volume.metadata_is_damaged() || damaged == Err(Error::Damaged);
         let damaged_inodes = damaged.unwrap_or_default();
         let describe = |member: &Member| DiskStatus {
             id: member.identity.name(),
@@ -116,7 +109,7 @@ impl Pool {
             write_errors: member.errors.write,
             checksum_errors: member.errors.checksum,
             total_bytes: member.capacity_bytes,
-            used_bytes: self.stripes.held_bytes(member),
+            used_bytes: self.volume.held_bytes(member),
             behind_bytes: backlog.get(&member.id).map_or(0, |backlog| backlog.bytes),
             holds_metadata: member.metadata == MetadataCopy::Current,
         };
@@ -129,26 +122,22 @@ impl Pool {
         } else {
             PoolState::Healthy
         };
-        let counters = &self.stripes.counters;
         Status {
-            pool: format!("{:016x}", self.salt),
+            pool: format!("{:016x}", self.volume.salt()),
             state,
             tolerance,
             can_lose: tolerance.saturating_sub(shortfall),
-            read_only: self.is_read_only(),
+            read_only: self.volume.is_read_only(),
             sealed: settings.superparity == Superparity::Sealed,
             code: settings.code,
             space,
             disks,
-            io: IoCounts {
-                full_stripe_writes: counters.full_stripe_writes.load(Relaxed),
-                delta_updates: counters.delta_updates.load(Relaxed),
-                degraded_reads: counters.degraded_reads.load(Relaxed),
-            },
-            metadata_bytes: self.stripes.store.sizes().index_used_bytes,
+            io: self.volume.io_counts(),
+            metadata_bytes: self.volume.metadata_bytes(),
             metadata_copies: self.disks.holders().len(),
             damaged_inodes,
             damaged_metadata,
+            features: self.disks.roster().features.names(),
         }
     }
 

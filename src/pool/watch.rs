@@ -97,7 +97,7 @@ impl Pool {
 
     /// A disk faulted for errors waits for `online`, unless the pool cannot do without it.
     fn awaited(&self) -> Vec<Member> {
-        let now = self.host.uptime();
+        let now = self.volume.host().uptime();
         let rests = self.watch.lock().rests.clone();
         let is_awaited = |member: &Member| match member.standing {
             Standing::Missing => true,
@@ -117,7 +117,7 @@ impl Pool {
     }
 
     fn look_for_absent(&self) -> Vec<Candidate> {
-        let (awaited, now) = (self.awaited(), self.host.uptime());
+        let (awaited, now) = (self.awaited(), self.volume.host().uptime());
         let mut successors = self.needed_predecessors();
         let watch = &mut *self.watch.lock();
         successors.retain(|id| watch.rests.get(id).is_none_or(|&(_, end)| now >= end));
@@ -138,10 +138,9 @@ impl Pool {
             for path in
                 last_paths.chain(watch.bare_paths.iter().cloned()).filter(|path| !in_use(path))
             {
-                watch
-                    .probes
-                    .entry(path)
-                    .or_insert_with_key(|path| Probe::start(&self.host, path, watch.exclusive));
+                watch.probes.entry(path).or_insert_with_key(|path| {
+                    Probe::start(self.volume.host(), path, watch.exclusive)
+                });
             }
         }
         let mut found = Vec::new();
@@ -153,18 +152,18 @@ impl Pool {
         let Some(disk) = Labelled::new(candidate).ok().filter(|disk| disk.candidate.locked) else {
             return;
         };
-        let committer = self.committer.lock();
+        let committer = self.volume.lock_even_if_read_only();
         let awaited = self.awaited();
         let mut watch = self.watch.lock();
         if let Some(id) = self.successor_of(&disk).filter(|_| !watch.stopped) {
-            watch.lengthen_rest(id, self.host.uptime());
+            watch.lengthen_rest(id, self.volume.host().uptime());
             drop(watch);
             return self.welcome_predecessor(&committer, id, disk);
         }
         match self.recognise(&disk) {
             Ok(member) if !watch.stopped && awaited.iter().any(|other| other.id == member.id) => {
                 if member.standing == Standing::Faulted {
-                    watch.lengthen_rest(member.id, self.host.uptime());
+                    watch.lengthen_rest(member.id, self.volume.host().uptime());
                 }
                 drop(watch);
                 self.welcome(&committer, member.id, disk);

@@ -1,27 +1,27 @@
 //! Restripe and remove: choosing the bands to empty, and seeing the job through.
 
-mod transfer;
-
 use std::ffi::OsStr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use self::transfer::Moved;
-use super::{JobKind, JobStatus, MOVER_KEY, Outcome};
+use super::job::{Gauge, Job, JobKind, JobRequest, JobStatus, Outcome, Stride, Turn};
 use crate::code::{Code, CodeName};
 use crate::codec;
 use crate::disk::{BLOCK_BYTES, BandId, DiskId};
 use crate::error::{Error, Result, refuse};
 use crate::meta::{Changes, Key, Records, Table};
-use crate::pool::{Committer, Pool, Settings};
-use crate::stripe::{Band, Claim, Scope};
+use crate::pool::Pool;
 use crate::text::{plain, size};
+use crate::volume::{Band, Committer, Moved, Settings};
 
+const MOVER_KEY: Key = Key::new(Table::Job, 1, 0);
 const BANDS_SKIPPED_AT_ONCE: usize = 256;
 
+pub struct Mover(Option<Move>);
+
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Mover {
+struct Move {
     /// None for a restripe.
     removing: Option<DiskId>,
     /// Bands from here on were made for this job's settings, and receive what is moved.
@@ -33,27 +33,66 @@ pub struct Mover {
     setback: Option<String>,
     advanced: bool,
     outcome: Outcome,
-    /// The band being emptied. All its blocks are reserved, so that no write counts on them.
+    /// The band being emptied.
     #[serde(skip)]
     current: Option<Arc<Band>>,
 }
 
-impl Mover {
-    pub fn resume(pool: &Pool) -> Option<Mover> {
-        pool.stripes.store.load(MOVER_KEY).ok()?
+impl Job for Mover {
+    fn resume(pool: &Pool) -> Mover {
+        Mover(pool.volume().load(MOVER_KEY).unwrap_or_default())
     }
 
-    pub fn kind(&self) -> JobKind {
+    fn start(&mut self, pool: &Pool, request: &JobRequest) -> Result<()> {
+        match request {
+            JobRequest::Restripe { code } => {
+                let code = code.as_deref().map(str::parse::<CodeName>).transpose();
+                let code = code.map_err(|error| Error::Refused(error.to_string()))?;
+                Move::start_restripe(&mut self.0, pool, code)
+            }
+            JobRequest::Remove { disk } => Move::start_remove(&mut self.0, pool, disk),
+            _ => Ok(()),
+        }
+    }
+
+    fn step(&mut self, pool: &Pool, _: Turn) -> Result<Stride> {
+        let Some(running) = self.0.as_mut().filter(|running| running.obstacle(pool).is_none())
+        else {
+            return Ok(Stride::Idle);
+        };
+        let Some(outcome) = running.step(pool)? else { return Ok(Stride::Worked) };
+        let kind = running.kind();
+        self.0 = None;
+        Ok(Stride::Finished(kind, outcome))
+    }
+
+    fn status(&self) -> Gauge {
+        let running = self.0.clone();
+        Box::new(move |pool| running.as_ref().map(|running| running.status(pool)))
+    }
+
+    fn cancel(&mut self, pool: &Pool, kind: JobKind) -> Result<Option<Outcome>> {
+        let Some(running) = self.0.as_mut().filter(|running| running.kind() == kind) else {
+            return Ok(None);
+        };
+        let outcome = running.end(pool, &mut pool.volume().lock()?)?;
+        self.0 = None;
+        Ok(Some(outcome))
+    }
+}
+
+impl Move {
+    fn kind(&self) -> JobKind {
         if self.removing.is_some() { JobKind::Remove } else { JobKind::Restripe }
     }
 
-    pub fn start_restripe(
-        running: &mut Option<Mover>,
+    fn start_restripe(
+        running: &mut Option<Move>,
         pool: &Pool,
         code: Option<CodeName>,
     ) -> Result<()> {
-        pool.require_no_grid("restripe")?;
-        let mut settings = pool.settings();
+        pool.volume().require_no_grid("restripe")?;
+        let mut settings = pool.volume().settings();
         let same_code = code.as_ref().is_none_or(|code| code.to_string() == settings.code);
         match running {
             Some(mover) if mover.removing.is_none() && same_code => return Ok(()),
@@ -66,29 +105,30 @@ impl Mover {
                     "a pool cannot become a grid, whose disks have fixed roles; create a grid pool and copy the files"
                 );
             }
-            let members = pool.disks.roster().members.len();
+            let members = pool.disks().roster().members.len();
             let code =
                 Code::get(&name, members).map_err(|error| Error::Refused(error.to_string()))?;
             (settings.code, settings.tolerance) = (name.to_string(), code.tolerance() as u8);
-            if pool.impaired().len() > code.tolerance() {
+            if pool.volume().impaired().len() > code.tolerance() {
                 refuse!(
                     "{name} would not survive the disks that are absent or behind now; mend the pool first"
                 );
             }
         }
-        *running = Some(Mover::start(pool, settings)?);
+        *running = Some(Move::start(pool, settings)?);
         Ok(())
     }
 
-    pub fn start_remove(running: &mut Option<Mover>, pool: &Pool, disk: &OsStr) -> Result<()> {
-        pool.require_no_grid("remove a disk from")?;
+    fn start_remove(running: &mut Option<Move>, pool: &Pool, disk: &OsStr) -> Result<()> {
+        pool.volume().require_no_grid("remove a disk from")?;
         let member = pool.find_member(disk)?;
         match running {
             Some(mover) if mover.removing == Some(member.id) => return Ok(()),
             Some(mover) => return mover.refuse_another(),
             None => {}
         }
-        let (left, needed) = (pool.disks.roster().members.len() - 1, pool.wanted_copies());
+        let (left, needed) =
+            (pool.disks().roster().members.len() - 1, pool.volume().wanted_copies());
         if left < needed {
             refuse!(
                 "without {} the pool would have {left} disks, and it needs {needed} to survive the \
@@ -97,8 +137,10 @@ impl Mover {
                 needed - 1
             );
         }
-        *running =
-            Some(Mover::start(pool, Settings { draining: Some(member.id), ..pool.settings() })?);
+        *running = Some(Move::start(
+            pool,
+            Settings { draining: Some(member.id), ..pool.volume().settings() },
+        )?);
         Ok(())
     }
 
@@ -106,14 +148,13 @@ impl Mover {
         refuse!("a {} is running; wait for it to end, or cancel it", self.kind().name())
     }
 
-    fn start(pool: &Pool, settings: Settings) -> Result<Mover> {
-        let committer = pool.lock()?;
-        pool.reclaim(&committer)?;
-        let (ledger, placement) = (pool.stripes.ledger(), settings.placement()?);
-        let data_bytes = ledger.live_blocks * BLOCK_BYTES as u64;
-        let usable_bytes = pool.stripes.usable_bytes_under(&placement);
+    fn start(pool: &Pool, settings: Settings) -> Result<Move> {
+        let committer = pool.volume().lock()?;
+        committer.reclaim()?;
+        let data_bytes = pool.volume().ledger().live_blocks * BLOCK_BYTES as u64;
+        let usable_bytes = pool.volume().usable_bytes_under(&settings)?;
         // Compacting never needs more room than the data has now.
-        if data_bytes > usable_bytes && settings != pool.settings() {
+        if data_bytes > usable_bytes && settings != pool.volume().settings() {
             refuse!(
                 "the pool holds {} and would have room for only {}; delete {} of files or add a disk first",
                 size(data_bytes),
@@ -121,7 +162,7 @@ impl Mover {
                 size(data_bytes - usable_bytes)
             );
         }
-        let mut mover = Mover {
+        let mut mover = Move {
             removing: settings.draining,
             first_new_band: BandId(0),
             next_band: BandId(0),
@@ -132,7 +173,7 @@ impl Mover {
             outcome: Outcome::default(),
             current: None,
         };
-        pool.change_settings(&committer, settings, |first_new_band| {
+        committer.change_settings(settings, |first_new_band| {
             mover.first_new_band = first_new_band;
             Changes::from([(MOVER_KEY, Some(codec::encode(&mover)))])
         })?;
@@ -141,32 +182,32 @@ impl Mover {
 
     /// Why the job must wait. New bands span all disks, so a restripe without one would leave
     /// data with less protection than it had.
-    pub fn obstacle(&self, pool: &Pool) -> Option<String> {
-        let absent = pool.disks.absent().into_iter().find_map(|id| pool.disks.member(id))?;
+    fn obstacle(&self, pool: &Pool) -> Option<String> {
+        let absent = pool.disks().absent().into_iter().find_map(|id| pool.disks().member(id))?;
         let path = plain(absent.identity.path());
         self.removing.is_none().then(|| format!("{path} is absent; bring it back, or replace it"))
     }
 
-    pub fn status(&self, pool: &Pool) -> JobStatus {
+    fn status(&self, pool: &Pool) -> JobStatus {
         let (done_bytes, total_bytes) = (self.done_bytes.min(self.total_bytes), self.total_bytes);
         JobStatus { kind: self.kind(), done_bytes, total_bytes, waiting: self.obstacle(pool) }
     }
 
     /// Returns the outcome at the end.
-    pub fn step(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
-        let mut committer = pool.lock()?;
+    fn step(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
+        let mut committer = pool.volume().lock()?;
         if let Some(band) = self.current.clone() {
-            return self.empty(pool, &mut committer, &band).map(|()| None);
+            return self.empty(&mut committer, &band).map(|()| None);
         }
         for _ in 0..BANDS_SKIPPED_AT_ONCE {
-            let band = pool.stripes.next_band(self.next_band)?;
+            let band = pool.volume().next_band(self.next_band)?;
             let Some(band) = band.filter(|band| band.id < self.first_new_band) else {
                 return self.end_pass(pool, &mut committer);
             };
-            let live_blocks = pool.stripes.live_blocks(band.id)?;
+            let live_blocks = pool.volume().live_blocks(band.id)?;
             if self.must_move(pool, &band, live_blocks) {
-                match pool.stripes.reserve(band.capacity_blocks(), Claim::Pool) {
-                    Ok(()) => (committer.scope.except, self.current) = (Some(band.id), Some(band)),
+                match committer.start_emptying(&band) {
+                    Ok(()) => self.current = Some(band),
                     Err(Error::NoSpace) => self.pass_over(&band, NO_ROOM),
                     Err(error) => return Err(error),
                 }
@@ -182,51 +223,44 @@ impl Mover {
         if let Some(disk) = self.removing {
             return band.disks.contains(&disk);
         }
-        let (placement, width) = (pool.stripes.placement(), band.disks.len());
+        let width = band.disks.len();
         let right_code =
-            placement.code_for(width, width).is_some_and(|code| code.name() == band.code.name());
-        let could_be_wider = pool.stripes.next_code().is_some_and(|code| code.columns() > width);
+            pool.volume().code_for(width).is_some_and(|code| code.name() == band.code.name());
+        let could_be_wider = pool.volume().next_code().is_some_and(|code| code.columns() > width);
         !right_code || could_be_wider || live_blocks < band.capacity_blocks() / 10 * 9
     }
 
-    fn empty(&mut self, pool: &Pool, committer: &mut Committer, band: &Arc<Band>) -> Result<()> {
-        let scope = Scope { from: self.first_new_band, except: None };
-        let setback = match transfer::step(pool, committer, band, scope) {
+    fn empty(&mut self, committer: &mut Committer<'_>, band: &Arc<Band>) -> Result<()> {
+        let setback = match committer.move_blocks(band, self.first_new_band) {
             Ok(Moved::Blocks { moved, lost }) => {
                 self.done_bytes += moved * BLOCK_BYTES as u64;
                 self.outcome.checked_bytes += moved * BLOCK_BYTES as u64;
                 self.outcome.lost_blocks += lost;
                 return Ok(());
             }
-            Ok(Moved::All) => return self.release(pool, committer, band),
+            Ok(Moved::All) => return self.release(committer, band),
             Ok(Moved::Unreadable) => {
                 "some blocks can be read only with a disk that is absent; bring it back, or delete the files that `twillfs scrub` lists, and try again"
             }
             Err(Error::NoSpace) => NO_ROOM,
             Err(error) => return Err(error),
         };
-        self.let_go(pool, committer);
+        self.let_go(committer);
         self.pass_over(band, setback);
         Ok(())
     }
 
-    fn release(&mut self, pool: &Pool, committer: &mut Committer, band: &Band) -> Result<()> {
-        let after = Mover {
+    fn release(&mut self, committer: &mut Committer<'_>, band: &Band) -> Result<()> {
+        let after = Move {
             next_band: BandId(band.id.0 + 1),
             advanced: true,
             current: None,
             ..self.clone()
         };
-        let mut edit = pool.stripes.begin()?;
-        // An idle pool may have released it already.
-        if edit.records.get(band.id.key(Table::Band, 0))?.is_some() {
-            edit.release_band(band)?;
-        }
-        edit.records.save(MOVER_KEY, &after);
-        edit.commit(band.capacity_blocks())?;
-        (*self, committer.scope.except) = (after, None);
-        pool.refresh_redundancy();
-        pool.stripes.remove_doomed_files()
+        committer
+            .finish_emptying(band, Changes::from([(MOVER_KEY, Some(codec::encode(&after)))]))?;
+        *self = after;
+        committer.remove_doomed_files()
     }
 
     fn pass_over(&mut self, band: &Band, reason: &str) {
@@ -234,14 +268,13 @@ impl Mover {
         self.next_band = BandId(band.id.0 + 1);
     }
 
-    fn let_go(&mut self, pool: &Pool, committer: &mut Committer) {
+    fn let_go(&mut self, committer: &mut Committer<'_>) {
         if let Some(band) = self.current.take() {
-            pool.stripes.unreserve(band.capacity_blocks());
+            committer.stop_emptying(&band);
         }
-        committer.scope.except = None;
     }
 
-    fn end_pass(&mut self, pool: &Pool, committer: &mut Committer) -> Result<Option<Outcome>> {
+    fn end_pass(&mut self, pool: &Pool, committer: &mut Committer<'_>) -> Result<Option<Outcome>> {
         if self.setback.is_some() && self.advanced {
             // The bands emptied since may have made the room that was lacking.
             (self.setback, self.advanced, self.next_band) = (None, false, BandId(0));
@@ -249,19 +282,19 @@ impl Mover {
         }
         if let Some(disk) = self
             .removing
-            .filter(|&disk| self.setback.is_none() && pool.disks.member(disk).is_some())
+            .filter(|&disk| self.setback.is_none() && pool.disks().member(disk).is_some())
         {
-            let holders = pool.disks.holders();
+            let holders = pool.disks().holders();
             let staying = holders.len() - usize::from(holders.contains(&disk));
-            let others = pool.disks.online().into_iter().filter(|&id| id != disk).count();
+            let others = pool.disks().online().into_iter().filter(|&id| id != disk).count();
             if holders.contains(&disk)
-                && (staying == 0 || staying < pool.wanted_copies().min(others))
+                && (staying == 0 || staying < pool.volume().wanted_copies().min(others))
             {
                 self.setback = Some("no other disk has room for its copy of the metadata; free some space and try again".to_owned());
-            } else if has_bands_on(pool, disk)? {
+            } else if committer.has_bands_on(disk)? {
                 self.setback = Some("new data went to the disk meanwhile; try again".to_owned());
             } else {
-                pool.stripes.remove_doomed_files()?;
+                committer.remove_doomed_files()?;
                 pool.drop_member(committer, disk)?;
             }
         }
@@ -270,34 +303,22 @@ impl Mover {
     }
 
     /// Ends the job wherever it is. What has been moved stays moved.
-    pub fn end(&mut self, pool: &Pool, committer: &mut Committer) -> Result<Outcome> {
-        self.let_go(pool, committer);
+    fn end(&mut self, pool: &Pool, committer: &mut Committer<'_>) -> Result<Outcome> {
+        self.let_go(committer);
         let mut changes = Changes::from([(MOVER_KEY, None)]);
-        if let Some(disk) = self.removing.filter(|&disk| pool.disks.member(disk).is_none()) {
-            let doomed = Key::new(Table::Doomed, disk.0.into(), 0).to_end_of_major();
-            changes.extend(
-                pool.stripes
-                    .store
-                    .scan(doomed, usize::MAX)?
-                    .into_iter()
-                    .map(|(key, _)| (key, None)),
-            );
+        if let Some(disk) = self.removing.filter(|&disk| pool.disks().member(disk).is_none()) {
+            changes.extend(committer.forget_doomed_files(disk)?);
         }
-        pool.change_settings(committer, Settings { draining: None, ..pool.settings() }, |_| {
-            changes
-        })?;
+        committer
+            .change_settings(Settings { draining: None, ..pool.volume().settings() }, |_| {
+                changes
+            })?;
         // The job is over whatever comes of this, for new bands may use the disk again.
-        if let Err(error) = pool.reclaim(committer) {
+        if let Err(error) = committer.reclaim() {
             log::warn!("the space that the {} freed comes back later: {error}", self.kind().name());
         }
         Ok(self.outcome.clone())
     }
-}
-
-fn has_bands_on(pool: &Pool, disk: DiskId) -> Result<bool> {
-    // An edit records the bands made since the last.
-    pool.stripes.begin()?.commit(0)?;
-    Ok(pool.stripes.ledger().band_bytes.contains_key(&disk))
 }
 
 const NO_ROOM: &str = "the disks have no room for the bands that remain; free some space or add a disk, and try again";

@@ -7,12 +7,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{JobKind, JobStatus, Outcome, SCRUB_KEY, SCRUB_POSITION_KEY, heal};
-use crate::disk::label::{self, Found};
-use crate::disk::{BANDS_PER_FOLDER, BandId, Fault, Lane};
+use super::job::{Gauge, Job, JobKind, JobRequest, JobStatus, News, Outcome, Stride, Turn};
+use crate::codec;
+use crate::disk::{BANDS_PER_FOLDER, BandId};
 use crate::error::{Result, refuse};
-use crate::meta::{Key, Records, Table};
+use crate::meta::{Changes, Key, Records, Table};
 use crate::pool::Pool;
+use crate::volume::Position;
+
+const SCRUB_KEY: Key = Key::new(Table::Job, 0, 0);
+const SCRUB_POSITION_KEY: Key = Key::new(Table::Job, 0, 1);
 
 const INDEX_STEP_BYTES: u64 = 2 << 20;
 /// A crash repeats at most this much work.
@@ -21,11 +25,10 @@ const SAVE_EVERY: Duration = Duration::from_secs(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 const MOST_COUNTED_LOSSES: usize = 1 << 20;
 
-/// A band and a stripe in it.
-type Position = (BandId, u32);
+pub struct Scrub(Option<Round>);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Scrub {
+struct Round {
     phase: Phase,
     position: Position,
     start: Position,
@@ -56,33 +59,37 @@ enum Phase {
     Strays(u32),
 }
 
-impl Scrub {
-    pub fn resume(pool: &Pool) -> Option<Scrub> {
-        pool.stripes.store.load(SCRUB_KEY).ok()?
+impl Job for Scrub {
+    fn resume(pool: &Pool) -> Scrub {
+        Scrub(pool.volume().load(SCRUB_KEY).unwrap_or_default())
     }
 
-    pub fn start(
-        running: &mut Option<Scrub>,
-        pool: &Pool,
-        limit_bytes_per_second: Option<u64>,
-        oldest_percent: Option<u8>,
-    ) -> Result<()> {
-        if !pool.may_write() {
+    fn start(&mut self, pool: &Pool, request: &JobRequest) -> Result<()> {
+        let &JobRequest::Scrub { limit_bytes_per_second, oldest_percent } = request else {
+            return Ok(());
+        };
+        if limit_bytes_per_second == Some(0) {
+            refuse!("a scrub's limit cannot be 0");
+        }
+        if !matches!(oldest_percent, None | Some(1..=100)) {
+            refuse!("a slice is 1 to 100 percent");
+        }
+        if !pool.volume().may_write() {
             refuse!(
                 "a scrub repairs what it finds, and the pool is read-only; mount it writable, or unmount it and scrub its directories"
             );
         }
-        pool.sync()?;
+        pool.volume().sync()?;
         let is_slice = oldest_percent.is_some_and(|percent| percent < 100);
         // Whoever asks for everything must not be answered with a slice.
-        let joined = running.clone().filter(|scrub| is_slice || !scrub.is_slice);
+        let joined = self.0.clone().filter(|scrub| is_slice || !scrub.is_slice);
         let mut scrub = match joined {
-            Some(scrub) => Scrub { limit_bytes_per_second, not_before: Duration::ZERO, ..scrub },
+            Some(scrub) => Round { limit_bytes_per_second, not_before: Duration::ZERO, ..scrub },
             None => {
-                let ledger = pool.stripes.ledger();
-                let position = pool.stripes.store.load(SCRUB_POSITION_KEY)?.unwrap_or_default();
+                let ledger = pool.volume().ledger();
+                let position = pool.volume().load(SCRUB_POSITION_KEY)?.unwrap_or_default();
                 let all_bytes: u64 = ledger.band_bytes.values().sum();
-                Scrub {
+                Round {
                     phase: Phase::Labels,
                     position,
                     start: position,
@@ -100,44 +107,68 @@ impl Scrub {
             }
         };
         scrub.save(pool, true)?;
-        *running = Some(scrub);
+        self.0 = Some(scrub);
         Ok(())
     }
 
-    pub fn status(&self) -> JobStatus {
-        let done_bytes = self.done_bytes.min(self.total_bytes);
-        JobStatus { kind: JobKind::Scrub, done_bytes, total_bytes: self.total_bytes, waiting: None }
+    fn step(&mut self, pool: &Pool, _: Turn) -> Result<Stride> {
+        let Some(round) = &mut self.0 else { return Ok(Stride::Idle) };
+        if let Some(rest) = round.rest(pool) {
+            return Ok(Stride::Pause(rest));
+        }
+        let Some(outcome) = round.step(pool)? else { return Ok(Stride::Worked) };
+        self.0 = None;
+        Ok(Stride::Finished(JobKind::Scrub, outcome))
     }
 
-    pub fn add_repaired(&mut self, blocks: u64) {
-        self.outcome.repaired_blocks += blocks;
+    fn status(&self) -> Gauge {
+        let status = self.0.as_ref().map(|round| JobStatus {
+            kind: JobKind::Scrub,
+            done_bytes: round.done_bytes.min(round.total_bytes),
+            total_bytes: round.total_bytes,
+            waiting: None,
+        });
+        Box::new(move |_| status.clone())
     }
 
+    fn cancel(&mut self, pool: &Pool, kind: JobKind) -> Result<Option<Outcome>> {
+        let Some(round) = self.0.as_mut().filter(|_| kind == JobKind::Scrub) else {
+            return Ok(None);
+        };
+        let outcome = round.end(pool)?;
+        self.0 = None;
+        Ok(Some(outcome))
+    }
+
+    fn hear(&mut self, news: News) {
+        if let (Some(round), News::Repaired { blocks }) = (&mut self.0, news) {
+            round.outcome.repaired_blocks += blocks;
+        }
+    }
+}
+
+impl Round {
     /// How long the rate limit wants it to wait.
-    pub fn rest(&self, pool: &Pool) -> Option<Duration> {
-        let rest = self.not_before.saturating_sub(pool.host().uptime());
+    fn rest(&self, pool: &Pool) -> Option<Duration> {
+        let rest = self.not_before.saturating_sub(pool.volume().host().uptime());
         (!rest.is_zero()).then(|| rest.min(LONGEST_PAUSE))
     }
 
     /// Returns the outcome at the end.
-    pub fn step(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
-        let (started, checked_bytes) = (pool.host().uptime(), self.outcome.checked_bytes);
+    fn step(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
+        let (started, checked_bytes) = (pool.volume().host().uptime(), self.outcome.checked_bytes);
         match self.phase {
             Phase::Labels => self.check_labels_and_journal(pool)?,
             Phase::Index(from) => self.check_index(pool, from)?,
             Phase::Data => self.check_data(pool)?,
             Phase::Strays(folder) if folder <= self.end_band.0 / BANDS_PER_FOLDER => {
-                let _committer = pool.lock()?;
-                pool.stripes.remove_stray_files(folder)?;
+                pool.volume().lock()?.remove_stray_files(folder)?;
                 self.phase = Phase::Strays(folder + 1);
             }
             Phase::Strays(_) => {
-                let damaged = pool.stripes.store.scan(Table::Damage.all(), MOST_COUNTED_LOSSES)?;
+                let damaged = pool.volume().count_damaged_blocks(MOST_COUNTED_LOSSES)?;
                 let outcome = self.end(pool)?;
-                return Ok(Some(Outcome {
-                    lost_blocks: outcome.lost_blocks + damaged.len() as u64,
-                    ..outcome
-                }));
+                return Ok(Some(Outcome { lost_blocks: outcome.lost_blocks + damaged, ..outcome }));
             }
         }
         if let Some(limit) = self.limit_bytes_per_second {
@@ -152,66 +183,42 @@ impl Scrub {
         Ok(None)
     }
 
-    pub fn end(&mut self, pool: &Pool) -> Result<Outcome> {
+    fn end(&mut self, pool: &Pool) -> Result<Outcome> {
         self.save(pool, false)?;
         Ok(self.outcome.clone())
     }
 
     fn save(&mut self, pool: &Pool, running: bool) -> Result<()> {
-        let _committer = pool.lock()?;
-        let mut edit = pool.stripes.begin()?;
-        edit.records.save(SCRUB_POSITION_KEY, &self.position);
-        edit.records.changes.insert(SCRUB_KEY, running.then(|| crate::codec::encode(self)));
-        self.saved = (pool.host().uptime(), self.done_bytes);
-        edit.commit(0)
+        let committer = pool.volume().lock()?;
+        self.saved = (pool.volume().host().uptime(), self.done_bytes);
+        committer.save(Changes::from([
+            (SCRUB_POSITION_KEY, Some(codec::encode(&self.position))),
+            (SCRUB_KEY, running.then(|| codec::encode(self))),
+        ]))
     }
 
     fn check_labels_and_journal(&mut self, pool: &Pool) -> Result<()> {
-        let committer = pool.lock()?;
-        for id in pool.disks.online() {
-            let (Some(drive), Some(member)) = (pool.disks.drive(id), pool.disks.member(id)) else {
-                continue;
-            };
-            let copies = drive.submit(Lane::Read, |disk| {
-                label::LABEL_FILES.iter().for_each(|&file| disk.drop_cache(file, 0, u64::MAX));
-                Ok(label::read_copies(disk))
-            });
-            let is_right = |found: &Found| {
-                matches!(found, Found::Label(label)
-                    if label.serial == member.identity.serial && label.roster.epoch >= member.label_epoch)
-            };
-            let wrong =
-                copies.wait().into_iter().flatten().filter(|found| !is_right(found)).count() as u64;
-            if wrong > 0 {
-                // A changed count is itself a reason to write the labels again.
-                pool.disks.blame(id, Fault::Mismatch, wrong);
-                self.outcome.repaired_blocks += wrong;
-            }
-        }
-        pool.disks.publish()?;
-        self.outcome.repaired_blocks += pool.stripes.store.level_journal(false)?;
-        // Logged blocks are checked in their final place.
-        pool.empty_journal(&committer)?;
-        self.outcome.repaired_blocks += pool.stripes.store.mend_empty_journal();
+        let committer = pool.volume().lock()?;
+        self.outcome.repaired_blocks += pool.verify_labels(&committer)?;
+        self.outcome.repaired_blocks += committer.verify_journal()?;
         self.phase = Phase::Index(Key::FIRST);
         Ok(())
     }
 
     fn check_index(&mut self, pool: &Pool, from: Key) -> Result<()> {
-        let _committer = pool.lock()?;
-        let progress = pool.stripes.store.verify_index(from, INDEX_STEP_BYTES)?;
-        self.outcome.checked_bytes += progress.bytes * pool.disks.holders().len() as u64;
+        let progress = pool.volume().lock()?.verify_index(from, INDEX_STEP_BYTES)?;
+        self.outcome.checked_bytes += progress.bytes * pool.disks().holders().len() as u64;
         self.outcome.repaired_blocks += progress.repaired;
         self.outcome.lost_blocks += progress.lost;
         self.phase = progress.next.map_or(Phase::Data, Phase::Index);
         if progress.next.is_none() {
-            pool.set_metadata_damaged(self.outcome.lost_blocks > 0);
+            pool.volume().set_metadata_damaged(self.outcome.lost_blocks > 0);
         }
         Ok(())
     }
 
     fn check_data(&mut self, pool: &Pool) -> Result<()> {
-        let band = pool.stripes.next_band(self.position.0)?.filter(|band| band.id < self.end_band);
+        let band = pool.volume().next_band(self.position.0)?.filter(|band| band.id < self.end_band);
         if let Some(band) = band.as_ref().filter(|band| band.id != self.position.0) {
             self.position = (band.id, 0);
         }
@@ -225,20 +232,13 @@ impl Scrub {
             return Ok(());
         };
         if self.uncached.replace(band.id) != Some(band.id) {
-            pool.stripes.drop_cache(&band);
+            pool.volume().drop_cache(&band);
         }
-        let (stripes, bytes, doubtful) = pool.stripes.inspect(&band, self.position.1)?;
-        if !doubtful.is_empty() {
-            let doubtful: Vec<_> = doubtful.into_iter().map(|index| (index, false)).collect();
-            self.outcome.repaired_blocks += heal::heal(pool, band.id, &doubtful)?.repaired_blocks;
-        }
+        let (stripes, bytes, repaired) = pool.volume().verify_stripes(&band, self.position.1)?;
+        self.outcome.repaired_blocks += repaired;
         self.outcome.checked_bytes += bytes;
         self.done_bytes += stripes.len() as u64 * band.strip_bytes() * band.disks.len() as u64;
-        self.position = if stripes.end < band.stripes {
-            (band.id, stripes.end)
-        } else {
-            (BandId(band.id.0 + 1), 0)
-        };
+        self.position = band.position(stripes.end);
         Ok(())
     }
 }

@@ -36,7 +36,7 @@ impl Rig {
 
     pub fn open(host: &Arc<SimHost>, drives: &[DriveId], options: Options) -> Result<Rig, Error> {
         let pool = Pool::open(host.clone(), &homes(drives), options)?;
-        let fs = Filesystem::open(pool.clone()).map_err(|error| match error {
+        let fs = Filesystem::open(pool.volume().clone()).map_err(|error| match error {
             fs::Error::Pool(error) => error,
             other => Error::Refused(other.to_string()),
         })?;
@@ -47,7 +47,7 @@ impl Rig {
     pub fn beat(&self) -> Step {
         self.pool.watch_disks();
         // The daemon logs a failed commit and tries again, as the next beat does.
-        let _ = self.pool.tick();
+        let _ = self.pool.volume().tick();
         self.repair.step()
     }
 
@@ -56,8 +56,8 @@ impl Rig {
         let mut quiet_beats = 0;
         for _ in 0..MOST_BEATS {
             let step = self.beat();
-            let idle = step == Step::Idle && self.pool.stripes.garbage_blocks() == 0;
-            let stuck = !self.pool.may_write() || !self.pool.disks.is_available();
+            let idle = step == Step::Idle && !self.pool.volume().has_garbage();
+            let stuck = !self.pool.volume().may_write() || !self.pool.disks().is_available();
             quiet_beats = if idle || stuck { quiet_beats + 1 } else { 0 };
             if quiet_beats == QUIET_BEATS || self.host.has_stopped() {
                 return;

@@ -40,8 +40,7 @@ impl Scope {
 impl Edit<'_> {
     /// Records the bands that were made since the last commit.
     pub(super) fn adopt_fresh_bands(&mut self) {
-        let fresh = self.stripes.space.lock().fresh.clone();
-        for band in fresh {
+        for band in self.stripes.space.fresh_bands() {
             if self.adopted.contains(&band.id) {
                 continue;
             }

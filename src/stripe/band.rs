@@ -111,6 +111,11 @@ impl Band {
         Address { band: self.id, block: stripe * self.blocks_per_stripe() + slot as u32 }
     }
 
+    /// The band and stripe to go on from, given the next stripe of this band or its end.
+    pub fn position(&self, stripe: u32) -> (BandId, u32) {
+        if stripe < self.stripes { (self.id, stripe) } else { (BandId(self.id.0 + 1), 0) }
+    }
+
     /// Splits a span into stripes, each with the slots (indexes into the data cells) it covers.
     pub fn split(&self, span: Span) -> impl Iterator<Item = (u32, Range<usize>)> + use<> {
         let (width, start, end) = (self.blocks_per_stripe(), span.start.block, span.end().block);
@@ -138,8 +143,8 @@ impl Stripes {
         if let Some(band) = self.bands.lock().get(&id) {
             return Ok(band.clone());
         }
-        if let Some(band) = self.space.lock().fresh.iter().find(|band| band.id == id) {
-            return Ok(band.clone());
+        if let Some(band) = self.space.fresh_bands().into_iter().find(|band| band.id == id) {
+            return Ok(band);
         }
         let bytes = self.store.get(id.key(Table::Band, 0))?.ok_or(Error::Damaged)?;
         let band = Arc::new(Band::decode(id, &bytes)?);

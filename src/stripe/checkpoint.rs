@@ -56,15 +56,15 @@ impl Stripes {
         for (&(band, disk), runs) in &missed.stripes {
             stale::mark(&mut records, &*self.band(band)?, disk, runs)?;
         }
-        let result = self.store.checkpoint(records.changes, self.index_limit_bytes());
-        self.measure();
-        self.reload_backlog();
+        let result = self.store.checkpoint(records.changes, self.space.index_limit_bytes());
+        self.space.measure();
+        self.backlogs.reload(&self.store);
         result
     }
 
     fn can_do_without(&self, stripe: &Stripe, disks: impl Iterator<Item = DiskId>) -> Result<bool> {
         let mut lost: BTreeSet<DiskId> = disks.chain(self.disks.absent()).collect();
-        lost.extend(stale::disks_behind(&self.store, &self.disks, &stripe.band, stripe.index)?);
+        lost.extend(stale::disks_behind(&*self.store, &self.disks, &stripe.band, stripe.index)?);
         lost.retain(|disk| stripe.band.disks.contains(disk));
         Ok(self.disks.redundancy().survives(&lost))
     }

@@ -1,40 +1,12 @@
 //! One commit in the making, and the order in which it becomes durable.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
-
 use super::scatter::Scatter;
-use super::{Stripes, stale};
+use super::{Ledger, Stripes, stale};
 use crate::disk::{BandId, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Records, Table, Transaction};
 use crate::runs::Runs;
 use crate::sabotage::Omit;
-
-/// Totals over all bands, so that no question about space needs a scan.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Ledger {
-    pub next_band: BandId,
-    pub capacity_blocks: u64,
-    /// In use, or garbage that has yet to be freed.
-    pub live_blocks: u64,
-    pub garbage_blocks: u64,
-    /// The free blocks that lie in wholly free stripes.
-    pub whole_free_blocks: u64,
-    /// How many bands survive each number of lost disks.
-    pub bands_by_tolerance: BTreeMap<u8, u64>,
-    pub band_bytes: BTreeMap<DiskId, u64>,
-}
-
-impl Ledger {
-    pub(super) fn adds_up(&self) -> bool {
-        self.capacity_blocks < 1 << 50
-            && self.garbage_blocks <= self.live_blocks
-            && self.live_blocks.saturating_add(self.whole_free_blocks) <= self.capacity_blocks
-            && self.band_bytes.values().all(|&bytes| bytes < 1 << 56)
-    }
-}
 
 /// Dropping an edit loses nothing: it has written only to free space, and logged only whole updates.
 ///
@@ -59,7 +31,7 @@ impl Stripes {
         let mut edit = Edit {
             records: Transaction::new(&self.store),
             stripes: self,
-            ledger: self.ledger(),
+            ledger: self.space.ledger(),
             scatter: Scatter::new(&self.disks),
             adopted: Vec::new(),
             dormant: self.disks.redundancy().dormant,
@@ -86,16 +58,9 @@ impl Stripes {
         let backlog = changes.range(Table::Backlog.all()).next().is_some();
         self.store.commit(changes)?;
         if backlog {
-            self.reload_backlog();
+            self.backlogs.reload(&self.store);
         }
         Ok(())
-    }
-
-    pub(super) fn reload_backlog(&self) {
-        match stale::backlogs(&self.store) {
-            Ok(backlog) => *self.backlog.lock() = backlog,
-            Err(error) => log::error!("cannot read what the disks have missed: {error}"),
-        }
     }
 }
 
@@ -123,13 +88,13 @@ impl Edit<'_> {
                 }
             }
         }
-        if self.ledger != stripes.ledger() {
+        if self.ledger != stripes.space.ledger() {
             self.records.save(Table::Ledger.only(), &self.ledger);
         }
         if !self.records.changes.is_empty() {
             stripes.commit_changes(self.records.changes)?;
         }
-        stripes.space.lock().settle(self.ledger, &self.adopted, reserved_blocks);
+        stripes.space.settle(self.ledger, &self.adopted, reserved_blocks);
         Ok(())
     }
 }

@@ -91,11 +91,11 @@ impl Stripes {
     /// bytes read, and those stripes that deserve a look by `Edit::heal`.
     pub fn inspect(&self, band: &Arc<Band>, from: u32) -> Result<(Range<u32>, u64, Vec<u32>)> {
         let limit = band.batch_stripes() * 4;
-        let stripes = Stripe::load_range(&self.store, band, from..band.stripes, limit)?;
+        let stripes = Stripe::load_range(&*self.store, band, from..band.stripes, limit)?;
         let end = stripes.get(limit - 1).map_or(band.stripes, |last| last.index + 1);
         let online = self.disks.online();
         // What a disk is known to lack, dormant superparity above all, is the rebuild's business.
-        let marks = stale::marks(&self.store, band.id)?;
+        let marks = stale::marks(&*self.store, band.id)?;
         let load = |stripe: Stripe| {
             let index = stripe.index.into();
             let lacks = |disk| marks.get(&disk).is_some_and(|runs| runs.contains(index));

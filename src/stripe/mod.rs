@@ -8,10 +8,8 @@ mod checkpoint;
 mod edit;
 mod fetch;
 mod mend;
-mod placement;
 mod read;
 mod record;
-mod room;
 mod scatter;
 mod sources;
 mod space;
@@ -23,35 +21,32 @@ mod write;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 pub use allocate::Scope;
 pub use band::{Address, Band, Span};
-pub use edit::{Edit, Ledger};
+pub use edit::Edit;
 pub use fetch::Load;
 pub use mend::Mended;
-pub use placement::Placement;
 pub use record::{ZERO_BLOCK, is_zero_block};
-pub use room::Effect;
-pub use space::{Claim, Usage};
+pub use space::{Claim, Effect, Ledger, Placement, Space, Usage};
 pub use stale::Backlog;
 
-use crate::disk::{BandId, DiskId, DiskSet};
-use crate::error::{Error, Result};
-use crate::meta::{Records, Store, Table};
+use self::stale::Backlogs;
+use crate::disk::{BandId, DiskSet};
+use crate::error::Result;
+use crate::meta::Store;
 
 pub struct Stripes {
-    pub disks: Arc<DiskSet>,
-    pub store: Store,
-    pub counters: Counters,
-    placement: RwLock<Placement>,
+    disks: Arc<DiskSet>,
+    store: Arc<Store>,
+    space: Arc<Space>,
+    backlogs: Arc<Backlogs>,
+    counters: Counters,
     bands: Mutex<HashMap<BandId, Arc<Band>>>,
-    space: Mutex<space::Account>,
-    /// Held while disks are measured or a band is made.
-    growth: Mutex<()>,
-    backlog: Mutex<BTreeMap<DiskId, Backlog>>,
     /// Stripes in which a read met a bad block, and whether that was counted against its disk.
     suspects: Mutex<BTreeMap<(BandId, u32), bool>>,
     /// The half-empty stripe written last, which small commits go on filling.
@@ -59,29 +54,47 @@ pub struct Stripes {
 }
 
 #[derive(Default)]
-pub struct Counters {
-    pub full_stripe_writes: AtomicU64,
-    pub delta_updates: AtomicU64,
-    pub degraded_reads: AtomicU64,
+struct Counters {
+    full_stripe_writes: AtomicU64,
+    delta_updates: AtomicU64,
+    degraded_reads: AtomicU64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct IoCounts {
+    pub full_stripe_writes: u64,
+    pub delta_updates: u64,
+    pub degraded_reads: u64,
 }
 
 impl Stripes {
-    pub fn new(disks: Arc<DiskSet>, store: Store, placement: Placement) -> Result<Stripes> {
-        let ledger: Ledger = store.load(Table::Ledger.only())?.unwrap_or_default();
-        if !ledger.adds_up() {
-            return Err(Error::Damaged);
-        }
-        Ok(Stripes {
-            backlog: Mutex::new(stale::backlogs(&store)?),
+    /// The stripes that `store` describes, and the space that they are made in.
+    pub fn open(
+        disks: Arc<DiskSet>,
+        store: Arc<Store>,
+        placement: Placement,
+    ) -> Result<(Stripes, Arc<Space>)> {
+        let backlogs = Arc::new(Backlogs::load(&store)?);
+        let space =
+            Arc::new(Space::new(disks.clone(), store.clone(), backlogs.clone(), placement)?);
+        let stripes = Stripes {
             disks,
             store,
+            space: space.clone(),
+            backlogs,
             counters: Counters::default(),
-            placement: RwLock::new(placement),
             bands: Mutex::default(),
-            space: Mutex::new(space::Account::new(ledger)),
-            growth: Mutex::new(()),
             suspects: Mutex::default(),
             open_stripe: Mutex::default(),
-        })
+        };
+        Ok((stripes, space))
+    }
+
+    pub fn io_counts(&self) -> IoCounts {
+        IoCounts {
+            full_stripe_writes: self.counters.full_stripe_writes.load(Relaxed),
+            delta_updates: self.counters.delta_updates.load(Relaxed),
+            degraded_reads: self.counters.degraded_reads.load(Relaxed),
+        }
     }
 }

@@ -97,7 +97,7 @@ impl Stripes {
         }
         let Stripe { band, index, .. } = &load.stripe;
         let behind =
-            stale::disks_behind(&self.store, &self.disks, band, *index).unwrap_or_default();
+            stale::disks_behind(&*self.store, &self.disks, band, *index).unwrap_or_default();
         let faults = load.faults.iter().map(|&(cell, fault)| (band.disk_of(cell), fault));
         faults.filter(|(disk, _)| !behind.contains(disk)).collect()
     }

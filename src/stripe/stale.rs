@@ -4,13 +4,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Band, Edit, Stripes};
 use crate::codec;
 use crate::disk::{BandId, DiskId, DiskSet};
 use crate::error::Result;
-use crate::meta::{Key, Records, Table, Transaction};
+use crate::meta::{Key, Records, Store, Table, Transaction};
 use crate::runs::Runs;
 
 /// The sum of one disk's marks.
@@ -22,7 +23,27 @@ pub struct Backlog {
     pub peak_bytes: u64,
 }
 
-pub fn backlogs(records: &impl Records) -> Result<BTreeMap<DiskId, Backlog>> {
+/// Every disk's backlog as committed, kept in memory so that asking touches no disk.
+pub struct Backlogs(Mutex<BTreeMap<DiskId, Backlog>>);
+
+impl Backlogs {
+    pub fn load(store: &Store) -> Result<Backlogs> {
+        backlogs(store).map(Mutex::new).map(Backlogs)
+    }
+
+    pub fn reload(&self, store: &Store) {
+        match backlogs(store) {
+            Ok(backlogs) => *self.0.lock() = backlogs,
+            Err(error) => log::error!("cannot read what the disks have missed: {error}"),
+        }
+    }
+
+    pub fn of(&self, disk: DiskId) -> Backlog {
+        self.0.lock().get(&disk).copied().unwrap_or_default()
+    }
+}
+
+fn backlogs(records: &impl Records) -> Result<BTreeMap<DiskId, Backlog>> {
     let found = records.scan(Table::Backlog.all(), usize::MAX)?;
     found.iter().map(|(key, bytes)| Ok((DiskId(key.major as u16), codec::decode(bytes)?))).collect()
 }
@@ -106,14 +127,14 @@ fn change(
 impl Stripes {
     /// The disks that have something to catch up on.
     pub fn backlog(&self) -> BTreeMap<DiskId, Backlog> {
-        self.backlog.lock().clone()
+        self.backlogs.0.lock().clone()
     }
 
     /// The first band from `from` on that some disk is behind on, with its marks.
     pub fn next_stale(&self, from: BandId) -> Result<Option<(BandId, BTreeMap<DiskId, Runs>)>> {
         let found = self.store.first(from.key(Table::Stale, 0).to_end_of_table())?;
         let band = found.map(|(key, _)| BandId::from_key(key));
-        band.map(|band| Ok((band, marks(&self.store, band)?))).transpose()
+        band.map(|band| Ok((band, marks(&*self.store, band)?))).transpose()
     }
 }
 

@@ -15,10 +15,12 @@ impl Stripes {
         for (key, _) in edit.records.scan(Table::EmptyBand.all(), BANDS_AT_ONCE)? {
             bands.push(self.band(BandId::from_key(key))?);
         }
-        bands.retain(|band| self.try_reserve(band.capacity_blocks()));
+        bands.retain(|band| self.space.try_reserve(band.capacity_blocks()));
         let blocks = bands.iter().map(|band| band.capacity_blocks()).sum();
         let released = bands.iter().try_for_each(|band| edit.release_band(band));
-        released.and_then(|()| edit.commit(blocks)).inspect_err(|_| self.unreserve(blocks))?;
+        released
+            .and_then(|()| edit.commit(blocks))
+            .inspect_err(|_| self.space.unreserve(blocks))?;
         self.remove_doomed_files()?;
         Ok(!bands.is_empty())
     }
@@ -43,13 +45,13 @@ impl Stripes {
         doomed.retain(|(disk, _)| !failed.contains(disk));
         doomed.into_iter().for_each(|(_, key)| edit.records.delete(key));
         edit.commit(0)?;
-        self.measure();
+        self.space.measure();
         Ok(())
     }
 
     /// Deletes the band files in one folder that belong to no band, such as a crash leaves.
     pub fn remove_stray_files(&self, folder: u32) -> Result<()> {
-        let _growth = self.growth.lock();
+        let _growth = self.space.pause_growth();
         let mut writes = Writes::new(&self.disks);
         for (disk, link) in self.disks.links() {
             let Some(drive) = link.drive else { continue };
@@ -65,7 +67,7 @@ impl Stripes {
     }
 
     fn has_file_on(&self, band: BandId, disk: DiskId) -> Result<bool> {
-        let fresh = self.space.lock().fresh.iter().any(|fresh| fresh.id == band);
+        let fresh = self.space.fresh_bands().iter().any(|fresh| fresh.id == band);
         let exists = fresh || self.store.get(band.key(Table::Band, 0))?.is_some();
         Ok(exists && self.band(band)?.disks.contains(&disk))
     }

@@ -27,11 +27,11 @@ impl Stripes {
 
     /// Sets blocks aside in the gaps of stripes that can be updated.
     pub fn reserve_in_gaps(&self, blocks: u64, scope: Scope) -> Result<()> {
-        if !self.space.lock().has_free(blocks) {
+        if !self.space.has_free(blocks) {
             return Err(Error::NoSpace);
         }
         let vetted_blocks = self.vet_gaps(blocks + AHEAD_BLOCKS, scope)?;
-        self.space.lock().take_vetted(blocks, vetted_blocks).then_some(()).ok_or(Error::NoSpace)
+        self.space.take_vetted(blocks, vetted_blocks).then_some(()).ok_or(Error::NoSpace)
     }
 
     /// Counts usable gaps in the order in which commits fill them, until there are enough, or as
@@ -40,7 +40,7 @@ impl Stripes {
         let (mut next, mut blocks) = (Some(scope.from.key(Table::Gap, 0)), 0);
         let mut journal_bytes = self.store.sizes().journal_bytes / 4;
         while let Some(from) = next.filter(|_| blocks < enough_blocks)
-            && let Some((first, _)) = scope.first(&self.store, from)?
+            && let Some((first, _)) = scope.first(&*self.store, from)?
         {
             let band = self.band(BandId::from_key(first))?;
             let limit = BATCH_BLOCKS.div_ceil(band.blocks_per_stripe()) as usize;
@@ -61,7 +61,7 @@ impl Stripes {
     fn sound_stripes(&self, band: BandId, indexes: &[u32]) -> Result<Vec<Stripe>> {
         let band = self.band(band)?;
         let load = |&index: &u32| {
-            let stripe = Stripe::load(&self.store, &band, index)?;
+            let stripe = Stripe::load(&*self.store, &band, index)?;
             Ok(Load::new(stripe, band.code.data_cells().to_vec()))
         };
         let mut sound = Vec::new();

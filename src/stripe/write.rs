@@ -62,7 +62,7 @@ impl Edit<'_> {
                 plan.whole.push((band, stripes, filling));
             } else if let Some(from) = next_gap {
                 next_gap = self.fill_next_gaps(from, scope, blocks, &mut plan)?;
-            } else if self.stripes.grow(Claim::Pool)? {
+            } else if self.stripes.space.grow(Claim::Pool)? {
                 // The reservation counted on gaps that are damaged, or outside the scope.
                 self.adopt_fresh_bands();
             } else {

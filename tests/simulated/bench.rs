@@ -15,6 +15,8 @@ mod disk;
 mod drivers;
 #[path = "../../src/error.rs"]
 mod error;
+#[path = "../../src/events.rs"]
+mod events;
 #[path = "../../src/fs/mod.rs"]
 mod fs;
 #[path = "../../src/meta/mod.rs"]
@@ -33,6 +35,8 @@ mod stripe;
 mod text;
 #[path = "../../src/daemon/tuning.rs"]
 mod tuning;
+#[path = "../../src/volume/mod.rs"]
+mod volume;
 
 mod huge;
 mod machine;

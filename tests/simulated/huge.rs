@@ -8,14 +8,14 @@ use anyhow::{Context, Result};
 
 use crate::fs::Allocation;
 use crate::machine::{Machine, Running};
-use crate::pool::BLOCK_BYTES;
+use crate::volume::BLOCK_BYTES;
 
 const TB: u64 = 1_000_000_000_000;
 const FILLED_BYTES: u64 = TB / 4;
 const RESERVE: Allocation = Allocation::Reserve { keep_size: false };
 
 fn index_bytes(running: &Running) -> Result<u64> {
-    running.pool.checkpoint()?;
+    running.pool.volume().checkpoint()?;
     Ok(running.pool.status().metadata_bytes)
 }
 
@@ -35,8 +35,8 @@ pub fn run() -> Result<()> {
 
     // One block in each band keeps it from being given back.
     let (file, mut offset) = (running.create("spread")?, 0);
-    while pool.stripes.ledger().capacity_blocks * block < 100 * TB {
-        pool.lock()?.scope.from = pool.stripes.ledger().next_band;
+    while pool.volume().ledger().capacity_blocks * block < 100 * TB {
+        pool.volume().lock()?.skip_old_bands();
         running.fs.allocate(file, offset, block, RESERVE)?;
         running.fs.sync()?;
         offset += block;
@@ -45,7 +45,7 @@ pub fn run() -> Result<()> {
 
     let started = Instant::now();
     let running = machine.mount()?;
-    let (seconds, ledger) = (started.elapsed().as_secs_f64(), running.pool.stripes.ledger());
+    let (seconds, ledger) = (started.elapsed().as_secs_f64(), running.pool.volume().ledger());
     println!(
         "{:.0} TB in {} bands: peak memory {} MiB, mount after a kill {seconds:.2} s",
         (ledger.capacity_blocks * block) as f64 / TB as f64,

@@ -72,7 +72,8 @@ impl Machine {
 
     pub fn mount(self: &Arc<Machine>) -> Result<Running> {
         let pool = Pool::open(self.clone(), &self.paths[..MEMBERS], Options::default())?;
-        let (fs, repair) = (Filesystem::open(pool.clone())?, Arc::new(Repair::new(pool.clone())));
+        let (fs, repair) =
+            (Filesystem::open(pool.volume().clone())?, Arc::new(Repair::new(pool.clone())));
         Ok(Running { _drivers: Drivers::start(&pool, &repair)?, fs, pool, repair })
     }
 

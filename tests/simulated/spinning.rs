@@ -60,7 +60,7 @@ pub fn run() -> Result<()> {
     let file = running.create("big")?;
     let rate = bytes_per_second(FILE_MIB, || write(&running, file, FILE_MIB))?;
     report("write", rate, four_disks, "four disks");
-    running.pool.checkpoint()?;
+    running.pool.volume().checkpoint()?;
     report("read", read(&running, file, FILE_MIB)?, four_disks, "four disks");
 
     // A disk without metadata, so that no copy of the index is made meanwhile.
@@ -91,7 +91,7 @@ pub fn run() -> Result<()> {
             files.iter().map(|&file| scope.spawn(move || write(running, file, mib))).collect();
         writers.into_iter().try_for_each(|writer| writer.join().expect("a writer panicked"))
     })?;
-    running.pool.checkpoint()?;
+    running.pool.volume().checkpoint()?;
     let rates = files.iter().map(|&file| read(&running, file, mib)).collect::<Result<Vec<_>>>()?;
     let slowest = rates.into_iter().fold(f64::INFINITY, f64::min);
     report("slowest file of four written at once", slowest, four_disks, "four disks");

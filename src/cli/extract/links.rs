@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, Dir, Mode, linkat, mkdirat, unlinkat};
 
-use super::tree::open_directory;
+use super::directory::open_directory;
 use crate::cli::shared::output;
 use crate::fs::InodeId;
 

@@ -1,7 +1,7 @@
 //! Reads the pool's directories a batch at a time, and steps over what is damaged.
 
 use crate::fs::{Attributes, Entry, Filesystem, InodeId, Kind};
-use crate::pool::BLOCK_BYTES;
+use crate::volume::BLOCK_BYTES;
 
 const ENTRIES_PER_READ: usize = 256;
 /// How closely the end of damage is located, since each try may wait for a bad sector. The

@@ -1,6 +1,7 @@
 //! `twillfs extract`.
 
 mod attributes;
+mod directory;
 mod links;
 mod listing;
 mod tree;
@@ -43,7 +44,7 @@ pub fn run(args: Args) -> Result<u8> {
     let options = Options { read_only: true, salvage: true, ..Options::default() };
     let pool = daemon::open_pool(&disks, &options)?;
     let wanted: PathBuf = [OsString::from("/")].iter().chain(&names).collect();
-    let found = Filesystem::open(pool.clone())
+    let found = Filesystem::open(pool.volume().clone())
         .and_then(|filesystem| Ok((filesystem.resolve(&wanted)?, filesystem)));
     let (top, filesystem) = match found {
         Ok(found) => found,

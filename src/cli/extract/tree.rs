@@ -17,6 +17,7 @@ use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::attributes::{Node, Shortfalls};
+use super::directory::open_directory;
 use super::links::Links;
 use super::listing::{Listing, measure};
 use crate::cli::shared::output::{self, say};
@@ -102,11 +103,6 @@ pub fn copy(
         copier.finish(&level);
     }
     Ok(copier.totals)
-}
-
-pub fn open_directory(parent: BorrowedFd<'_>, name: &OsStr) -> io::Result<OwnedFd> {
-    let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    Ok(sys::openat(parent, name, flags, Mode::empty())?)
 }
 
 impl Copier<'_> {

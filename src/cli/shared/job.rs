@@ -1,5 +1,6 @@
 //! Follows a job to its end. The job itself runs in the pool, and outlives the command.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -10,7 +11,7 @@ use super::target::Target;
 use crate::cli::{EXIT_DATA_UNAVAILABLE, EXIT_OK};
 use crate::control::{Progress, Reply, Request};
 use crate::pool::Status;
-use crate::repair::{JobKind, Outcome};
+use crate::repair::{JobKind, JobRequest, Outcome};
 
 const POLL: Duration = Duration::from_millis(50);
 /// A job that waits for a disk may wait for days, and a script should learn of that.
@@ -23,12 +24,33 @@ pub struct Waiting {
     pub background: bool,
 }
 
-impl Waiting {
-    /// Waits for a job that has been started, then says `done` and what could not be read.
-    pub fn conclude(&self, target: &mut Target, kind: JobKind, done: &str) -> Result<u8> {
-        self.conclude_with(target, kind, |_| Ok(done.to_owned()))
-    }
+/// The arguments that every job's command has.
+#[derive(clap::Args)]
+pub struct JobArgs {
+    #[command(flatten)]
+    waiting: Waiting,
+    /// The pool's mountpoint
+    #[arg(value_name = "MNT")]
+    mountpoint: PathBuf,
+}
 
+impl JobArgs {
+    /// Starts the job that `request` makes, waits for it, and says `done`.
+    pub fn run(
+        &self,
+        done: &str,
+        request: impl FnOnce(&mut Target) -> Result<JobRequest>,
+    ) -> Result<u8> {
+        let mut target = Target::mounted(&self.mountpoint)?;
+        let request = request(&mut target)?;
+        let kind = request.kind();
+        target.call(Request::Start(request))?;
+        self.waiting.conclude_with(&mut target, kind, |_| Ok(done.to_owned()))
+    }
+}
+
+impl Waiting {
+    /// Waits for a job that has been started, then says what could not be read.
     /// `done` looks at the pool that the job left, and words the success or denies it.
     pub fn conclude_with(
         &self,

@@ -127,7 +127,7 @@ impl Target {
             }
             _ => error,
         })?;
-        let filesystem = Filesystem::open(pool.clone()).ok().map(Arc::new);
+        let filesystem = Filesystem::open(pool.volume().clone()).ok().map(Arc::new);
         if look {
             return Ok(Target::Unmounted(Service::still(pool, filesystem)));
         }

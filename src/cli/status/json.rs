@@ -34,6 +34,7 @@ pub fn render(view: &View) -> Value {
         "state": status.state.name(),
         "code": view.known(&status.code),
         "tolerance": view.known(status.tolerance),
+        "features": status.features,
         "can_lose": status.can_lose,
         "mountpoint": view.daemon.as_ref().map(|daemon| &daemon.mountpoint),
         "pid": view.daemon.as_ref().map(|daemon| daemon.pid),

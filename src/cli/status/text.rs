@@ -46,6 +46,9 @@ fn summary(view: &View) -> String {
         ),
     ];
     lines.extend(view.known(figures).into_iter().flatten());
+    if !status.features.is_empty() {
+        lines.push(format!("Uses   {}", status.features.join(", ")));
+    }
     lines.extend(view.report.jobs.iter().map(job_line));
     lines.join("\n")
 }

@@ -103,7 +103,7 @@ fn a_rewritten_last_block_keeps_nothing_that_was_truncated() {
         let set = SetAttributes { size_bytes: Some(2000), ..Default::default() };
         fs.set_attributes(file, &set).unwrap();
         change().unwrap();
-        fs.pool().read(file, 0, &mut block).unwrap();
+        fs.volume().read(file, 0, &mut block).unwrap();
         assert!(block == expected);
     }
 }
@@ -119,7 +119,7 @@ fn random_changes_match_the_model() {
             match rng.u8(..100) {
                 0 => fs = fs.restart(),
                 1..25 => fs.sync().unwrap(),
-                25..30 => fs.pool().checkpoint().unwrap(),
+                25..30 => fs.volume().checkpoint().unwrap(),
                 _ => {}
             }
             let at = format!("seed {seed}, round {round}");

@@ -51,8 +51,9 @@ fn names_keep_their_hash() {
 #[test]
 fn operations_store_the_documented_records() {
     let fs = Fixture::new();
-    let stored = |key| fs.pool().get(key).unwrap().unwrap().to_vec();
-    let bucket = |table, inode, name: &[u8]| stored(name_key(table, inode, name, fs.pool().salt()));
+    let stored = |key| fs.volume().get(key).unwrap().unwrap().to_vec();
+    let bucket =
+        |table, inode, name: &[u8]| stored(name_key(table, inode, name, fs.volume().salt()));
     let link = fs.symlink(ROOT, os("ab"), os("../c"), OWNER).unwrap().inode;
     fs.set_xattr(link, os("trusted.a"), b"xyz", XattrMode::Any).unwrap();
 
@@ -71,8 +72,8 @@ fn names_with_one_hash_share_a_bucket() {
     let twin: Bucket<Target> =
         vec![(ByteBuf::from("twin"), Target { inode: 77, kind: Kind::Fifo })];
     let mut change = Change::default();
-    change.put(name_key(Table::Entry, ROOT, b"a", fs.pool().salt()), codec::encode(&twin));
-    fs.pool().apply(change).unwrap();
+    change.put(name_key(Table::Entry, ROOT, b"a", fs.volume().salt()), codec::encode(&twin));
+    fs.volume().apply(change).unwrap();
 
     assert_eq!(errno(fs.lookup(ROOT, os("a"))), libc::ENOENT);
     let file = fs.add(ROOT, "a", Kind::File);

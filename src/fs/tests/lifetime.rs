@@ -15,7 +15,7 @@ fn furnished(fs: &Fixture) -> InodeId {
 #[track_caller]
 fn assert_gone(fs: &Fixture, file: InodeId) {
     assert_eq!(errno(fs.hold(file)), ESTALE);
-    assert_eq!(fs.pool().mapped(file, 0..100, 1).unwrap(), []);
+    assert_eq!(fs.volume().mapped(file, 0..100, 1).unwrap(), []);
     fs.assert_empty();
 }
 
@@ -92,7 +92,7 @@ fn a_removed_directory_takes_no_new_entries() {
 /// A committed file whose extents are too many for one change to free. Every other block is a hole.
 fn fragmented(fs: &Fixture) -> (InodeId, u64) {
     let (file, mut extents) = (fs.add(ROOT, "a", Kind::File), 0);
-    let is_one_step = |first| fs.pool().punchable_until(file, &(first..u64::MAX)) == Ok(u64::MAX);
+    let is_one_step = |first| fs.volume().punchable_until(file, &(first..u64::MAX)) == Ok(u64::MAX);
     while is_one_step(extents) {
         for index in extents..extents + 500 {
             fs.write(file, index * 8192, &[7; 4096]).unwrap();
@@ -107,9 +107,9 @@ fn fragmented(fs: &Fixture) -> (InodeId, u64) {
 fn a_fragmented_file_is_punched_truncated_and_deleted_in_steps() {
     let fs = Fixture::new();
     let changes = |operation: &dyn Fn()| {
-        let before = fs.pool().requests();
+        let before = fs.volume().requests();
         operation();
-        fs.pool().requests() - before
+        fs.volume().requests() - before
     };
     let unlink = || fs.unlink(ROOT, os("a")).unwrap();
 
@@ -117,14 +117,14 @@ fn a_fragmented_file_is_punched_truncated_and_deleted_in_steps() {
     let punch = || fs.allocate(file, 4096, (extents - 1) * 8192 - 4096, Allocation::PunchHole);
     assert!(changes(&|| punch().unwrap()) > 1);
     let last = (extents - 1) * 2;
-    assert_eq!(fs.pool().mapped(file, 0..u64::MAX, 9).unwrap(), [0..1, last..last + 1]);
+    assert_eq!(fs.volume().mapped(file, 0..u64::MAX, 9).unwrap(), [0..1, last..last + 1]);
     assert_eq!(fs.attributes(file).unwrap().blocks, 2);
     unlink();
 
     let (file, _) = fragmented(&fs);
     let set = SetAttributes { size_bytes: Some(8193), ..SetAttributes::default() };
     assert!(changes(&|| assert_eq!(fs.set_attributes(file, &set).unwrap().blocks, 2)) > 1);
-    assert_eq!(fs.pool().mapped(file, 0..u64::MAX, 9).unwrap(), [0..1, 2..3]);
+    assert_eq!(fs.volume().mapped(file, 0..u64::MAX, 9).unwrap(), [0..1, 2..3]);
     unlink();
 
     let (file, _) = fragmented(&fs);

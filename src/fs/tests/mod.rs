@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use super::*;
 use crate::disk::sim::SimHost;
 use crate::meta::Table;
-use crate::pool::{CreateOptions, Options};
+use crate::pool::{CreateOptions, Options, Pool};
 
 const OWNER: Owner = Owner { uid: 1000, gid: 100 };
 
@@ -42,7 +42,7 @@ impl Fixture {
 
     fn open(host: Arc<SimHost>, paths: Vec<PathBuf>) -> Fixture {
         let pool = Pool::open(host.clone(), &paths, Options::default()).unwrap();
-        Fixture { host, paths, filesystem: Filesystem::open(pool).unwrap() }
+        Fixture { host, paths, filesystem: Filesystem::open(pool.volume().clone()).unwrap() }
     }
 
     /// Syncs, cuts the power, and opens the pool again.
@@ -69,7 +69,7 @@ impl Fixture {
     #[track_caller]
     fn assert_empty(&self) {
         let tables = [Table::Inode, Table::Entry, Table::Xattr, Table::Symlink, Table::Orphan];
-        let counts = tables.map(|table| self.pool().scan(table.all(), 10).unwrap().len());
+        let counts = tables.map(|table| self.volume().scan(table.all(), 10).unwrap().len());
         assert_eq!(counts, [1, 0, 0, 0, 0]);
     }
 }

@@ -39,7 +39,7 @@ fn a_refused_operation_gives_the_usual_errno_and_changes_nothing() {
     let fs = Fixture::with_tree();
     let (file, a) = (fs.at("/file").inode, fs.at("/a").inode);
     let records =
-        || [Table::Inode, Table::Entry].map(|table| fs.pool().scan(table.all(), 99).unwrap());
+        || [Table::Inode, Table::Entry].map(|table| fs.volume().scan(table.all(), 99).unwrap());
     let before = records();
     fs.host.advance(Duration::from_secs(1));
     let create =

@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::site::*;
 use crate::disk::sim::SimHost;
-use crate::repair::{Job, JobKind};
+use crate::repair::{JobKind, JobRequest};
 use crate::simulation::chosen_seeds;
 
 fn for_each_seed(usual: Range<u64>, run: impl Fn(u64, &mut Rng)) {
@@ -44,9 +44,9 @@ fn a_full_pool_commits_and_deletes_under_the_mover() {
                     // Codes whose stripe fits the journal of such small disks: see `docs/design.md`.
                     let code = random.choice(["rdp", "xor", "cyclic", "evenodd", "star"]).unwrap();
                     _ = site.repair.start(match random.u8(..3) {
-                        0 => Job::Remove { disk: site.name(random.usize(..6)) },
-                        1 => Job::Restripe { code: None },
-                        _ => Job::Restripe { code: Some(code.parse().unwrap()) },
+                        0 => JobRequest::Remove { disk: site.name(random.usize(..6)) },
+                        1 => JobRequest::Restripe { code: None },
+                        _ => JobRequest::Restripe { code: Some(code.parse().unwrap()) },
                     });
                 }
                 22 if turn % 2 == 0 => {
@@ -77,8 +77,8 @@ fn disks_that_return_one_by_one_bring_everything_back() {
         let mut away: Vec<usize> = Vec::new();
         for turn in 0..70 {
             let name = random.choice(site.files.keys()).unwrap().clone();
-            let disk = site.disk_of(random.choice(site.pool.disks.roster().members).unwrap().id);
-            let is_up = site.pool.disks.is_available() && site.read(&name).is_ok();
+            let disk = site.disk_of(random.choice(site.pool.disks().roster().members).unwrap().id);
+            let is_up = site.pool.disks().is_available() && site.read(&name).is_ok();
             match random.u32(..30) {
                 0..2 if is_up => {
                     _ = site.try_write(&format!("new{turn}"), 0, random.usize(1..99_000));
@@ -100,13 +100,15 @@ fn disks_that_return_one_by_one_bring_everything_back() {
                 17..19 => {
                     let code = random.choice(["rdp", "xor", "star"]).unwrap();
                     _ = site.repair.start(match random.u8(..3) {
-                        0 => Job::Scrub { limit_bytes_per_second: None, oldest_percent: None },
-                        _ if site.pool.settings().is_grid() => Job::Seal,
-                        1 => Job::Remove { disk: site.name(disk) },
-                        _ => Job::Restripe { code: Some(code.parse().unwrap()) },
+                        0 => {
+                            JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None }
+                        }
+                        _ if site.pool.volume().settings().is_grid() => JobRequest::Seal,
+                        1 => JobRequest::Remove { disk: site.name(disk) },
+                        _ => JobRequest::Restripe { code: Some(code.parse().unwrap()) },
                     });
                 }
-                19 => _ = site.pool.unseal(),
+                19 => _ = site.pool.volume().unseal(),
                 20..22 => {
                     let new = site.new_disk(SMALL_DISK);
                     _ = site.pool.replace(&site.name(disk), &site.path(new));
@@ -114,7 +116,9 @@ fn disks_that_return_one_by_one_bring_everything_back() {
                 22..25 => site.settle(),
                 25 if site.fs.sync().is_ok() => {
                     site.cut_power();
-                    if site.open_with(Default::default()).is_err() || !site.pool.may_write() {
+                    if site.open_with(Default::default()).is_err()
+                        || !site.pool.volume().may_write()
+                    {
                         site.plug(&std::mem::take(&mut away));
                         site.open();
                     }

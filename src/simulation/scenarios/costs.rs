@@ -24,7 +24,7 @@ fn with_full_stripes(name: &str, disks: usize, stripes: usize) -> (Site, std::sy
 fn overwrite_cost(site: &mut Site, block: usize) -> (usize, usize) {
     let cost = site.cost(|site| {
         site.write("file", block * BLOCK, BLOCK);
-        site.pool.checkpoint().unwrap();
+        site.pool.volume().checkpoint().unwrap();
     });
     (cost.bands.read_bytes as usize / BLOCK, cost.bands.written_bytes as usize / BLOCK)
 }
@@ -76,7 +76,7 @@ fn small_files_share_stripes_even_when_each_is_synced() {
         site.put(&format!("file{index}"), BLOCK);
         site.sync();
     }
-    let ledger = site.pool.stripes.ledger();
+    let ledger = site.pool.volume().ledger();
     assert_eq!(ledger.capacity_blocks - ledger.whole_free_blocks, 64);
     site.assert_whole();
 }
@@ -143,7 +143,7 @@ fn a_read_only_mount_changes_nothing_even_with_a_journal_to_replay_and_rot_to_he
         site.open_with(read_only()).unwrap();
         site.verify();
         assert_eq!(site.try_write("large", 0, 1).unwrap_err().errno(), libc::EROFS);
-        assert_eq!(site.pool.checkpoint(), Err(Error::ReadOnly));
+        assert_eq!(site.pool.volume().checkpoint(), Err(Error::ReadOnly));
         site.plug(&[0]);
         site.settle();
         site.verify();

@@ -11,7 +11,7 @@ fn until_refused(
     change: impl Fn(&mut Site, usize) -> fs::Result<()>,
 ) -> usize {
     let is_taken = |&index: &usize| {
-        site.pool.tick().unwrap();
+        site.pool.volume().tick().unwrap();
         change(site, index).inspect_err(|error| assert_eq!(error.errno(), libc::ENOSPC)).is_ok()
     };
     (0..most).take_while(is_taken).count()
@@ -113,7 +113,7 @@ fn a_pool_that_has_no_room_to_recover_mounts_read_only() {
     let mut site = Site::usual();
     (0..40).for_each(|index| site.put(&format!("small{index}"), 1400));
     site.sync();
-    let used_bytes = site.pool.stripes.store.sizes().index_file_bytes;
+    let used_bytes = site.pool.volume().layers().0.sizes().index_file_bytes;
     site.cut_power();
     // As after a copy of the disks that left out the holes, onto ones with nothing to spare.
     for disk in 0..6 {
@@ -127,7 +127,7 @@ fn a_pool_that_has_no_room_to_recover_mounts_read_only() {
         site.fill_disk(disk);
     }
     site.open_with(Default::default()).unwrap();
-    assert!(!site.pool.may_write() && site.pool.warnings().concat().contains("no room"));
+    assert!(!site.pool.volume().may_write() && site.pool.warnings().concat().contains("no room"));
     site.verify();
     site.close();
     (0..6).for_each(|disk| site.drive(disk, |drive| drive.foreign_bytes = 0));

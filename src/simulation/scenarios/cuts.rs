@@ -6,7 +6,7 @@ use super::site::*;
 use crate::disk::FileId;
 use crate::disk::sim::{Loss, SimHost};
 use crate::pool::PoolState;
-use crate::repair::Job;
+use crate::repair::JobRequest;
 
 const LOSSES: [Option<Loss>; 4] =
     [Some(Loss::Everything), Some(Loss::Nothing), Some(Loss::Sectors), None];
@@ -86,7 +86,7 @@ fn a_cut_recovery_loses_nothing() {
     overwrite(&mut site);
     site.sync();
     // Half of the log is in place when the first cut comes.
-    let first = moments(&mut site, |site| site.pool.checkpoint().unwrap());
+    let first = moments(&mut site, |site| site.pool.volume().checkpoint().unwrap());
     let mut site = site.after_cut(&first[6], Some(Loss::Sectors));
     let recovery = moments(&mut site, Site::open);
     for_each_cut(&site, &recovery, (&subsets(6, 2), 2), |site, lost| {
@@ -98,15 +98,15 @@ fn a_cut_recovery_loses_nothing() {
 #[test]
 fn a_cut_seal_never_leaves_stale_superparity_trusted() {
     let mut site = Site::new("grid:2x2", 9).stocked();
-    site.run(Job::Seal);
-    site.pool.unseal().unwrap();
+    site.run(JobRequest::Seal);
+    site.pool.volume().unseal().unwrap();
     site.work();
-    let moments = moments(&mut site, |site| drop(site.run(Job::Seal)));
+    let moments = moments(&mut site, |site| drop(site.run(JobRequest::Seal)));
     for_each_cut(&site, &moments, (&subsets(9, 2), 1), |site, lost| {
         let site = resumes(site, lost);
         if !site.pool.status().sealed {
             assert_eq!(site.pool.status().tolerance, 2);
-            site.run(Job::Seal);
+            site.run(JobRequest::Seal);
         }
         // A data disk and both its parity disks: only the superparity can stand in for them.
         site.assert_survives(&[0, 4, 6]);
@@ -117,7 +117,7 @@ fn a_cut_seal_never_leaves_stale_superparity_trusted() {
 fn a_cut_restripe_resumes() {
     let mut site = Site::usual();
     let code = Some("rdp".parse().unwrap());
-    site.repair.start(Job::Restripe { code }).unwrap();
+    site.repair.start(JobRequest::Restripe { code }).unwrap();
     let moments = moments(&mut site, |site| site.settle());
     for_each_cut(&site, &moments, (&subsets(6, 2), 1), |site, lost| {
         let site = resumes(site, lost);
@@ -150,7 +150,7 @@ fn a_cut_replace_resumes() {
 #[test]
 fn a_cut_remove_resumes() {
     let mut site = Site::new("evenodd", 7).stocked();
-    site.repair.start(Job::Remove { disk: site.name(0) }).unwrap();
+    site.repair.start(JobRequest::Remove { disk: site.name(0) }).unwrap();
     let moments = moments(&mut site, |site| site.settle());
     for_each_cut(&site, &moments, (&subsets(7, 2), 1), |site, lost| {
         let site = resumes(site, lost);

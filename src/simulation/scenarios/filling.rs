@@ -16,7 +16,7 @@ impl Site {
                 Ok(()) => steps += 1,
                 Err(error) => break error,
             }
-            self.pool.tick().unwrap();
+            self.pool.volume().tick().unwrap();
         };
         assert_eq!(error.errno(), libc::ENOSPC);
         self.sync();

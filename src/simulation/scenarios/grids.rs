@@ -3,7 +3,7 @@
 use super::site::*;
 use crate::disk::sim::SimHost;
 use crate::pool::{CreateOptions, PoolState};
-use crate::repair::Job;
+use crate::repair::JobRequest;
 
 /// The first data disk of a 3x3 grid, and the parity disks of its row and column.
 const CORNER: [usize; 3] = [0, 9, 12];
@@ -21,7 +21,7 @@ fn small_grid(options: &CreateOptions, disks: usize) -> Site {
 #[test]
 fn a_sealed_grid_survives_all_560_triples() {
     let site = small_grid(&creation("grid:3x3"), 16);
-    site.run(Job::Seal);
+    site.run(JobRequest::Seal);
     assert_eq!((site.pool.status().tolerance, subsets(16, 3).len()), (3, 560));
     site.assert_whole();
 }
@@ -31,7 +31,7 @@ fn live_superparity_survives_any_three_with_no_seal() {
     let site = small_grid(&CreateOptions { live_superparity: true, ..creation("grid:2x2") }, 9);
     assert_eq!(site.pool.status().tolerance, 3);
     site.assert_whole();
-    assert_refused(site.repair.start(Job::Seal), "needs no seal");
+    assert_refused(site.repair.start(JobRequest::Seal), "needs no seal");
 }
 
 #[test]
@@ -54,11 +54,11 @@ fn a_seal_makes_the_pool_read_only_until_unseal() {
     assert_eq!(site.drive(SUPERPARITY, |drive| drive.counts.bands.writes), 0);
     assert_eq!(site.pool.status().state, PoolState::Healthy);
     site.write("file", 0, BLOCK);
-    site.run(Job::Seal);
+    site.run(JobRequest::Seal);
     site.remount();
     assert_eq!(site.try_write("file", 0, 1).unwrap_err().errno(), libc::EROFS);
     site.assert_survives(&CORNER);
-    site.pool.unseal().unwrap();
+    site.pool.volume().unseal().unwrap();
     site.write("file", 0, BLOCK);
     site.sync();
     assert_eq!(site.pool.status().tolerance, 2);
@@ -70,9 +70,9 @@ fn sealing_again_redoes_only_what_changed() {
     let mut site = Site::new("grid:3x3", 16);
     site.put("file", 900 * BLOCK);
     site.rest();
-    let seal = |site: &mut Site| site.cost(|site| drop(site.run(Job::Seal))).bands;
+    let seal = |site: &mut Site| site.cost(|site| drop(site.run(JobRequest::Seal))).bands;
     assert_eq!(seal(&mut site).written_bytes as usize, 100 * BLOCK);
-    site.pool.unseal().unwrap();
+    site.pool.volume().unseal().unwrap();
     site.write("file", 450 * BLOCK, BLOCK);
     site.put("more", 18 * BLOCK);
     site.rest();
@@ -85,11 +85,11 @@ fn sealing_again_redoes_only_what_changed() {
 fn a_sealed_grid_rebuilds_three_disks_and_stays_sealed_until_it_has() {
     for dead in [CORNER, [4, 10, SUPERPARITY]] {
         let mut site = small_grid(&creation("grid:3x3"), 16);
-        site.run(Job::Seal);
+        site.run(JobRequest::Seal);
         site.lose(&dead);
         site.verify();
         if dead == CORNER {
-            assert_refused(site.pool.unseal(), "depends on the superparity");
+            assert_refused(site.pool.volume().unseal(), "depends on the superparity");
         }
         site.settle();
         let new = dead.map(|disk| site.replace(disk));
@@ -107,8 +107,8 @@ fn a_grid_refuses_what_its_fixed_roles_rule_out() {
     let mut site = small_grid(&creation("grid:2x2"), 8);
     let new = site.new_disk(SMALL_DISK);
     assert_refused(site.pool.add(&site.path(new)), "fixed role");
-    assert_refused(site.repair.start(Job::Remove { disk: site.name(0) }), "fixed role");
-    assert_refused(site.repair.start(Job::Restripe { code: None }), "fixed role");
-    assert_refused(site.repair.start(Job::Seal), "superparity disk");
+    assert_refused(site.repair.start(JobRequest::Remove { disk: site.name(0) }), "fixed role");
+    assert_refused(site.repair.start(JobRequest::Restripe { code: None }), "fixed role");
+    assert_refused(site.repair.start(JobRequest::Seal), "superparity disk");
     assert!(site.image(new).is_empty());
 }

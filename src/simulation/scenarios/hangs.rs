@@ -71,7 +71,7 @@ fn a_hung_write_that_lands_late_does_no_harm() {
         let spot = site.spot(&site.seat("large", 0));
         let late = site.files["large"].slice(..BLOCK);
         site.drive(spot.disk, |drive| drive.ailments.writes_hang = true);
-        site.pool.checkpoint().unwrap();
+        site.pool.volume().checkpoint().unwrap();
         site.write("large", 0, BLOCK);
         site.work();
         site.close();

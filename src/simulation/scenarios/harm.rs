@@ -6,7 +6,6 @@ use super::site::{BLOCK, Site};
 use crate::code::Cell;
 use crate::disk::sim::{Drive, Files};
 use crate::disk::{DiskId, FileId};
-use crate::pool::extents;
 use crate::stripe::Band;
 
 /// One block of one disk.
@@ -46,7 +45,7 @@ impl Site {
     }
 
     pub fn disk_of(&self, id: DiskId) -> usize {
-        let member = self.pool.disks.member(id).unwrap();
+        let member = self.pool.disks().member(id).unwrap();
         (0..self.drives.len()).find(|&disk| self.path(disk) == member.identity.path()).unwrap()
     }
 
@@ -82,10 +81,8 @@ impl Site {
 
     /// Where a committed block of a file is.
     pub fn seat(&self, name: &str, block: u64) -> Seat {
-        let stripes = &self.pool.stripes;
-        let found = extents::find(&stripes.store, self.inode(name), block..block + 1).unwrap();
-        let address = found[0].span().unwrap().start;
-        let band = stripes.band(address.band).unwrap();
+        let address = self.pool.volume().address_of(self.inode(name), block).unwrap();
+        let band = self.pool.volume().next_band(address.band).unwrap().unwrap();
         let width = band.blocks_per_stripe();
         let cell = band.code.data_cells()[(address.block % width) as usize];
         Seat { stripe: address.block / width, cell, band }

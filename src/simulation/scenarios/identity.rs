@@ -27,7 +27,7 @@ fn one_disk_names_the_others() {
     let mut site = Site::usual();
     site.close();
     let rig = Rig::open(&site.host, &site.drives[3..4], Options::default()).unwrap();
-    assert_eq!(rig.pool.disks.online().len(), 6);
+    assert_eq!(rig.pool.disks().online().len(), 6);
 }
 
 #[test]
@@ -89,7 +89,7 @@ fn half_of_a_pool_is_read_only_unless_it_knows_that_it_is_the_newest() {
     site.work();
     let new = std::mem::replace(&mut site.files, old);
     let cost = site.cost(|site| open_half(site, [2, 3], Options::default()));
-    assert!(site.pool.is_read_only() && cost.changes == 0);
+    assert!(site.pool.volume().is_read_only() && cost.changes == 0);
     assert!(site.pool.warnings().concat().contains("force"));
     site.verify();
     site.close();
@@ -174,7 +174,7 @@ fn a_mount_that_can_mark_only_a_minority_does_not_write() {
     site.close();
     (0..2).for_each(|disk| site.drive(disk, |drive| drive.ailments.read_only = true));
     site.open_with(Default::default()).unwrap();
-    assert!(!site.pool.may_write());
+    assert!(!site.pool.volume().may_write());
     assert!(site.pool.warnings().concat().contains("most of its disks cannot be written"));
     site.verify();
     site.close();

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::site::*;
 use crate::disk::Host;
-use crate::pool::{DiskState, EventKind, Options, PoolState};
+use crate::events::EventKind;
+use crate::pool::{DiskState, Options, PoolState};
 
 fn for_every_tolerated_loss(check: impl Fn(Site, &[usize])) {
     for (code, disks) in CODES {
@@ -25,7 +26,7 @@ fn every_tolerated_loss_is_survived_live() {
         lost.iter().for_each(|&disk| site.pull(disk));
         site.verify();
         site.work();
-        site.pool.checkpoint().unwrap();
+        site.pool.volume().checkpoint().unwrap();
         site.verify();
         site.cut_power();
         site.open();

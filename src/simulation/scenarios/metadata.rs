@@ -56,7 +56,7 @@ fn a_scrub_mends_the_unused_part_of_the_journal() {
 #[test]
 fn a_kill_and_then_a_cut_spare_one_label() {
     // Long enough to tear, and each time different in every sector.
-    let mut roster = Site::new("evenodd", 60).pool.disks.roster();
+    let mut roster = Site::new("evenodd", 60).pool.disks().roster();
     let machine = SimHost::new(1);
     let path = SimHost::home(machine.add_drive(SMALL_DISK));
     let mut write_next = |host: &SimHost| {
@@ -138,7 +138,7 @@ fn a_frame_lost_on_every_copy_is_not_passed_over_in_silence() {
     let (mut site, holders) = with_three_frames();
     holders.iter().for_each(|&disk| rot_frame(&site, disk, 1));
     site.open_with(Options::default()).unwrap();
-    assert!(site.pool.is_read_only());
+    assert!(site.pool.volume().is_read_only());
     assert!(site.pool.warnings().concat().contains("journal is damaged"));
     site.open_with(forced()).unwrap();
     site.files.retain(|name, _| name != "b" && name != "c");
@@ -171,7 +171,7 @@ fn a_copy_from_a_disk_that_vanishes_is_not_trusted() {
     site.plug(&holders[1..]);
     site.open();
     site.repair.step();
-    site.pool.tick().unwrap();
+    site.pool.volume().tick().unwrap();
     site.pull(holders[0]);
     (0..10).for_each(|_| _ = site.repair.step());
     site.plug(&holders[..1]);

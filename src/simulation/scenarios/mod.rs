@@ -5,6 +5,7 @@ mod churn;
 mod costs;
 mod crowding;
 mod cuts;
+mod features;
 mod filling;
 mod fuzz;
 mod grids;

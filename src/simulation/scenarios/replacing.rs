@@ -3,7 +3,7 @@
 use super::site::*;
 use crate::disk::BandId;
 use crate::pool::{DiskState, PoolState};
-use crate::repair::{Job, JobKind};
+use crate::repair::{JobKind, JobRequest};
 
 /// More disks are being replaced than the code survives, and the old ones miss a mount.
 fn without_its_old_disks() -> (Site, [usize; 3], [usize; 3]) {
@@ -30,14 +30,14 @@ fn old_disks_finish_their_replacement_however_they_return() {
         way(&mut site, old[0]);
         site.settle();
         site.assert_whole();
-        assert!(site.pool.disks.select(|member, _| member.predecessor.is_some()).is_empty());
+        assert!(site.pool.disks().select(|member, _| member.predecessor.is_some()).is_empty());
     }
 }
 
 #[test]
 fn a_restripe_gives_up_on_nothing_that_an_absent_old_disk_has() {
     let (mut site, old, _) = without_its_old_disks();
-    site.repair.start(Job::Restripe { code: Some("star".parse().unwrap()) }).unwrap();
+    site.repair.start(JobRequest::Restripe { code: Some("star".parse().unwrap()) }).unwrap();
     site.settle();
     let failure = site.repair.outcome(JobKind::Restripe).unwrap().failure.unwrap();
     assert!(failure.contains("a disk that is absent"), "{failure}");
@@ -148,7 +148,7 @@ fn a_band_on_which_a_needed_disk_fails_waits_for_the_others() {
     site.drive(5, |drive| drive.ailments.dead = false);
     site.pool.online(&site.path(5)).unwrap();
     step_until_backlog_changes();
-    let (band, marks) = site.pool.stripes.next_stale(BandId(0)).unwrap().unwrap();
+    let (band, marks) = site.pool.volume().layers().2.next_stale(BandId(0)).unwrap().unwrap();
     assert!(band == BandId(0) && marks.keys().any(|&id| site.disk_of(id) == new));
     site.bring_back(&[3]);
     site.settle();

@@ -1,15 +1,15 @@
 //! Adding and removing disks, changing the code, and compacting.
 
 use super::site::*;
-use crate::repair::{Job, JobKind};
+use crate::repair::{JobKind, JobRequest};
 
-fn restripe_to(code: &str) -> Job {
-    Job::Restripe { code: Some(code.parse().unwrap()) }
+fn restripe_to(code: &str) -> JobRequest {
+    JobRequest::Restripe { code: Some(code.parse().unwrap()) }
 }
 
 /// The code and width of each band, without repeats.
 fn shapes(site: &Site) -> Vec<(String, usize)> {
-    let next = |from| site.pool.stripes.next_band(crate::disk::BandId(from)).unwrap();
+    let next = |from| site.pool.volume().next_band(crate::disk::BandId(from)).unwrap();
     let bands = std::iter::successors(next(0), |band| next(band.id.0 + 1));
     let mut shapes: Vec<_> =
         bands.map(|band| (band.code.name().to_string(), band.disks.len())).collect();
@@ -27,14 +27,14 @@ fn with_many_bands(disks: usize) -> Site {
 #[test]
 fn an_added_disk_gets_new_data_at_once_and_old_data_by_a_restripe() {
     let mut site = Site::usual();
-    let (new, before) = (site.new_disk(SMALL_DISK), site.pool.usage().available_bytes);
+    let (new, before) = (site.new_disk(SMALL_DISK), site.pool.volume().usage().available_bytes);
     let cost = site.cost(|site| drop(site.pool.add(&site.path(new)).unwrap()));
     assert_eq!(cost.bands, Default::default());
-    assert!(site.pool.usage().available_bytes > before + SMALL_DISK / 10 * 9);
+    assert!(site.pool.volume().usage().available_bytes > before + SMALL_DISK / 10 * 9);
     site.put("more", MIB);
     site.rest();
     assert_eq!(shapes(&site), [("evenodd".into(), 6), ("evenodd".into(), 7)]);
-    site.run(Job::Restripe { code: None });
+    site.run(JobRequest::Restripe { code: None });
     assert_eq!(shapes(&site), [("evenodd".into(), 7)]);
     site.assert_whole();
 }
@@ -82,7 +82,7 @@ fn files_stay_writable_and_the_weakest_data_sets_the_tolerance_until_the_end() {
 fn a_cancelled_job_leaves_a_whole_pool_and_does_not_come_back() {
     for kind in [JobKind::Restripe, JobKind::Remove] {
         let mut site = with_many_bands(6);
-        let remove = Job::Remove { disk: site.name(0) };
+        let remove = JobRequest::Remove { disk: site.name(0) };
         site.repair
             .start(if kind == JobKind::Remove { remove } else { restripe_to("rdp") })
             .unwrap();
@@ -103,9 +103,9 @@ fn a_restripe_compacts_a_full_pool_and_hands_space_back() {
     let count = (0..).take_while(|n| site.try_write(&format!("{n}"), 0, 6 * BLOCK).is_ok()).count();
     (0..count).step_by(2).for_each(|index| site.delete(&format!("{index}")));
     site.rest();
-    let band_bytes = |site: &Site| site.pool.stripes.ledger().band_bytes.values().sum::<u64>();
+    let band_bytes = |site: &Site| site.pool.volume().ledger().band_bytes.values().sum::<u64>();
     let before = band_bytes(&site);
-    site.run(Job::Restripe { code: None });
+    site.run(JobRequest::Restripe { code: None });
     // Half, and a partly filled stripe for each of these very short bands.
     assert!(band_bytes(&site) <= before / 100 * 60, "{} of {before}", band_bytes(&site));
     assert!(site.drive(1, |drive| drive.used_bytes()) <= before / 6 / 100 * 61);
@@ -143,7 +143,7 @@ fn a_disk_is_removed_present_or_dead_and_the_metadata_follows() {
         if dead {
             site.lose(&[disk]);
         }
-        site.repair.start(Job::Remove { disk: site.name(disk) }).unwrap();
+        site.repair.start(JobRequest::Remove { disk: site.name(disk) }).unwrap();
         site.repair.step();
         site.work();
         site.settle();
@@ -161,13 +161,13 @@ fn what_cannot_fit_or_keep_the_tolerance_is_refused_beforehand() {
     site.put("file", 5 * MIB);
     site.rest();
     let cost = site.cost(|site| {
-        assert_refused(site.repair.start(Job::Remove { disk: site.name(0) }), "holds 5");
+        assert_refused(site.repair.start(JobRequest::Remove { disk: site.name(0) }), "holds 5");
         assert_refused(site.repair.start(restripe_to("star")), "room for only");
         assert_refused(site.repair.start(restripe_to("xcode")), "xcode");
     });
     assert_eq!((cost.changes, site.pool.status().code), (0, "evenodd".to_owned()));
     let site = Site::new("evenodd", 3);
-    assert_refused(site.repair.start(Job::Remove { disk: site.name(0) }), "needs 3");
+    assert_refused(site.repair.start(JobRequest::Remove { disk: site.name(0) }), "needs 3");
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_disk_pulled_under_the_mover_costs_no_data() {
 #[test]
 fn bands_made_ahead_do_not_keep_new_data_off_an_added_disk() {
     let mut site = Site::new("evenodd", 4);
-    site.pool.stripes.grow_ahead(1024).unwrap();
+    site.pool.volume().layers().1.grow_ahead(1024).unwrap();
     let new = site.new_disk(SMALL_DISK);
     site.pool.add(&site.path(new)).unwrap();
     site.put("new", 100_000);
@@ -215,7 +215,7 @@ fn bands_made_ahead_do_not_keep_new_data_off_an_added_disk() {
 #[test]
 fn a_cancel_that_fails_does_not_drop_a_disk_that_holds_data() {
     let mut site = Site::usual();
-    site.repair.start(Job::Remove { disk: site.name(5) }).unwrap();
+    site.repair.start(JobRequest::Remove { disk: site.name(5) }).unwrap();
     site.put("pending", 100_000);
     let others = Vec::from_iter((0..6).filter(|disk| !site.holders().contains(disk)));
     others.iter().for_each(|&disk| site.drive(disk, |drive| drive.ailments.failing_writes = 1));
@@ -232,7 +232,7 @@ fn a_remove_gives_up_nothing_when_its_disk_is_the_last_back_from_an_outage() {
     site.lose(&[1, 3]);
     site.put("new", 300_000);
     site.rest();
-    site.repair.start(Job::Remove { disk: site.name(5) }).unwrap();
+    site.repair.start(JobRequest::Remove { disk: site.name(5) }).unwrap();
     site.lose(&[5]);
     site.bring_back(&[1, 3]);
     site.settle();

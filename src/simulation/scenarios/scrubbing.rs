@@ -8,9 +8,10 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::harm::{Seat, is_band};
 use super::site::*;
 use crate::disk::Host;
+use crate::events::EventKind;
 use crate::meta::{Records, Table};
-use crate::pool::{EventKind, PoolState};
-use crate::repair::{Job, JobKind};
+use crate::pool::PoolState;
+use crate::repair::{JobKind, JobRequest};
 
 fn with_one_stripe() -> (Site, Seat) {
     let mut site = Site::new("evenodd", 6);
@@ -41,7 +42,7 @@ fn rot_beside_an_overwrite_is_not_folded_into_parity() {
         let mut site = reopened(&start);
         let rotten = site.rot(&Seat { cell, ..seat.clone() });
         site.write("file", 5 * BLOCK, BLOCK);
-        site.pool.checkpoint().unwrap();
+        site.pool.volume().checkpoint().unwrap();
         (0..6).filter(|&disk| disk != rotten).for_each(|disk| site.assert_survives(&[disk]));
     }
 }
@@ -99,7 +100,7 @@ fn lost_and_misdirected_writes_are_caught() {
             true => drive.ailments.misdirected_writes = 1,
             false => drive.ailments.lost_writes = 1,
         });
-        site.pool.checkpoint().unwrap();
+        site.pool.volume().checkpoint().unwrap();
         assert!(site.block_at(spot) != site.files["file"][21 * BLOCK..][..BLOCK]);
         site.verify();
         site.scrub();
@@ -115,7 +116,7 @@ fn a_column_that_is_wrong_under_right_checksums_is_located_from_parity() {
         let (site, seat) = (reopened(&start), seat.at(column, 2));
         let wrong = site.rot(&seat);
         // As if bad memory had changed the block between its parity and its checksum.
-        let mut edit = site.pool.stripes.begin().unwrap();
+        let mut edit = site.pool.volume().layers().2.begin().unwrap();
         let key = seat.band.id.key(Table::Stripe, seat.stripe);
         let mut record = edit.records.get(key).unwrap().unwrap().to_vec();
         let checksum = xxh3_64(&site.block_at(site.spot(&seat)));
@@ -175,7 +176,7 @@ fn a_limit_caps_the_rate() {
     let site = with_many_bands();
     let started = site.host.uptime();
     let limit_bytes_per_second = Some(64 << 10);
-    let outcome = site.run(Job::Scrub { limit_bytes_per_second, oldest_percent: None });
+    let outcome = site.run(JobRequest::Scrub { limit_bytes_per_second, oldest_percent: None });
     let (took, due) = ((site.host.uptime() - started).as_secs(), outcome.checked_bytes >> 16);
     assert!(outcome.checked_bytes >= 6 << 20);
     assert!((due..due * 5 / 4).contains(&took), "{took} s in place of {due} s");
@@ -188,7 +189,7 @@ fn slices_take_turns_across_mounts_until_all_is_checked() {
     let (mut left, in_one_band) = (rotten, 16);
     for _ in 0..4 {
         let outcome =
-            site.run(Job::Scrub { limit_bytes_per_second: None, oldest_percent: Some(25) });
+            site.run(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: Some(25) });
         let share = left.min(rotten / 4)..=rotten / 4 + in_one_band;
         assert!(share.contains(&outcome.repaired_blocks), "{outcome:?}");
         left -= outcome.repaired_blocks;
@@ -201,7 +202,9 @@ fn slices_take_turns_across_mounts_until_all_is_checked() {
 fn a_scrub_resumes_after_a_crash_and_not_after_a_cancel() {
     let mut site = with_many_bands();
     site.rot(&site.seat("file", 1000));
-    site.repair.start(Job::Scrub { limit_bytes_per_second: None, oldest_percent: None }).unwrap();
+    site.repair
+        .start(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None })
+        .unwrap();
     while site.repair.jobs().iter().any(|job| job.done_bytes < job.total_bytes / 2) {
         site.host.advance(Duration::from_secs(5));
         site.repair.step();

@@ -61,7 +61,9 @@ fn a_flush_may_fail_at_any_step_of_a_commit_and_its_checkpoint() {
             let mut site = start.without(&[]);
             site.open();
             let steps: [&dyn Fn(&mut Site); 3] =
-                [&Site::work, &|site| site.pool.checkpoint().unwrap(), &|site| _ = site.scrub()];
+                [&Site::work, &|site| site.pool.volume().checkpoint().unwrap(), &|site| {
+                    _ = site.scrub()
+                }];
             for (index, action) in steps.iter().enumerate() {
                 for &disk in disks.iter().filter(|_| index == step) {
                     site.drive(disk, |drive| drive.ailments.failing_flushes = 1);

@@ -14,7 +14,7 @@ use crate::disk::sim::{Counts, DriveId, Loss, SimHost};
 use crate::error::Error;
 use crate::fs::{self, InodeId, Kind, NewInode, Owner, ROOT, SetAttributes};
 use crate::pool::{CreateOptions, DiskState, Options, PoolState};
-use crate::repair::{Job, JobKind, Outcome};
+use crate::repair::{JobRequest, Outcome};
 use crate::simulation::rig::Rig;
 
 pub const KIB: usize = 1 << 10;
@@ -126,7 +126,7 @@ impl Site {
     #[track_caller]
     pub fn open(&mut self) {
         self.open_with(Options::default()).unwrap();
-        assert!(self.pool.may_write(), "{:?}", self.pool.warnings());
+        assert!(self.pool.volume().may_write(), "{:?}", self.pool.warnings());
     }
 
     pub fn close(&mut self) {
@@ -257,13 +257,8 @@ impl Site {
 
     /// Runs a job to its end.
     #[track_caller]
-    pub fn run(&self, job: Job) -> Outcome {
-        let kind = match job {
-            Job::Scrub { .. } => JobKind::Scrub,
-            Job::Restripe { .. } => JobKind::Restripe,
-            Job::Remove { .. } => JobKind::Remove,
-            Job::Seal => JobKind::Seal,
-        };
+    pub fn run(&self, job: JobRequest) -> Outcome {
+        let kind = job.kind();
         self.repair.start(job).unwrap();
         self.settle();
         assert!(self.repair.jobs().is_empty(), "{:?}", self.repair.jobs());
@@ -274,7 +269,7 @@ impl Site {
 
     #[track_caller]
     pub fn scrub(&self) -> Outcome {
-        self.run(Job::Scrub { limit_bytes_per_second: None, oldest_percent: None })
+        self.run(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None })
     }
 
     /// The I/O that `action` causes.
@@ -319,8 +314,14 @@ impl Site {
         assert_eq!(status.state, PoolState::Healthy, "{status:#?}");
         assert_eq!(status.can_lose, status.tolerance);
         self.verify();
-        let members: Vec<usize> =
-            self.pool.disks.roster().members.iter().map(|member| self.disk_of(member.id)).collect();
+        let members: Vec<usize> = self
+            .pool
+            .disks()
+            .roster()
+            .members
+            .iter()
+            .map(|member| self.disk_of(member.id))
+            .collect();
         for subset in subsets(members.len(), status.tolerance) {
             self.assert_survives(&Vec::from_iter(subset.iter().map(|&index| members[index])));
         }
@@ -337,13 +338,13 @@ impl Site {
 
     /// The disks against which an error is counted.
     pub fn blamed(&self) -> Vec<usize> {
-        let members = self.pool.disks.roster().members;
+        let members = self.pool.disks().roster().members;
         let blamed = members.iter().filter(|member| member.errors != Default::default());
         blamed.map(|member| self.disk_of(member.id)).collect()
     }
 
     /// The disks with a current copy of the metadata.
     pub fn holders(&self) -> Vec<usize> {
-        self.pool.disks.holders().into_iter().map(|id| self.disk_of(id)).collect()
+        self.pool.disks().holders().into_iter().map(|id| self.disk_of(id)).collect()
     }
 }

@@ -11,11 +11,11 @@ const TINY_DISK: u64 = 4 << 20;
 #[track_caller]
 fn assert_holds_what_df_promises(site: &mut Site, at_least_bytes: u64) {
     site.host.advance(std::time::Duration::from_secs(2));
-    let promised = site.pool.usage().available_bytes;
+    let promised = site.pool.volume().usage().available_bytes;
     let held = site.fill_with_zeros();
     println!("promised {promised}, held {held}, wanted {at_least_bytes}");
     assert!(held.min(promised) >= at_least_bytes && held.abs_diff(promised) <= promised / 20);
-    assert!(site.pool.usage().available_bytes <= promised / 20);
+    assert!(site.pool.volume().usage().available_bytes <= promised / 20);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::hangs::{settle_until_healthy, with_workers};
 use super::site::*;
 use crate::fs::InodeId;
-use crate::repair::{Job, Step};
+use crate::repair::{JobRequest, Step};
 
 const BLOCKS: usize = 96;
 const PAUSE: Duration = Duration::from_millis(1);
@@ -81,17 +81,17 @@ fn administer(site: &Site, spare: usize, stopped: &AtomicBool) {
         site.repair.start(job).unwrap();
         wait_for(&|| site.repair.jobs().is_empty());
     };
-    let scrub = || Job::Scrub { limit_bytes_per_second: None, oldest_percent: None };
+    let scrub = || JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None };
     for (code, away) in [("rdp", [0, 3]), ("star", [2, 4]), ("evenodd", [1, 5])] {
         away.iter().for_each(|&disk| site.pull(disk));
-        wait_for(&|| site.pool.disks.absent().len() == 2);
+        wait_for(&|| site.pool.disks().absent().len() == 2);
         run(scrub());
         site.plug(&away);
-        wait_for(&|| site.pool.impaired().is_empty() && site.repair.jobs().is_empty());
-        run(Job::Restripe { code: Some(code.parse().unwrap()) });
+        wait_for(&|| site.pool.volume().impaired().is_empty() && site.repair.jobs().is_empty());
+        run(JobRequest::Restripe { code: Some(code.parse().unwrap()) });
     }
     site.pool.add(&site.path(spare)).unwrap();
-    run(Job::Remove { disk: site.name(0) });
+    run(JobRequest::Remove { disk: site.name(0) });
     run(scrub());
 }
 
@@ -123,8 +123,8 @@ fn readers_writers_and_repair_work_at_once() {
                 scope.spawn(move || repeat(stopped, file.inode + 100, read));
             }
             let commit = move |_: &mut Rng, _| {
-                site.pool.wait_for_work(PAUSE);
-                site.pool.tick().unwrap();
+                site.pool.volume().wait_for_work(PAUSE);
+                site.pool.volume().tick().unwrap();
             };
             let watch = move |_: &mut Rng, _| {
                 site.pool.watch_disks();

@@ -157,7 +157,7 @@ impl World {
         self.drives().into_iter().for_each(|drive| self.cure(drive));
         self.rig.settle();
         self.outage = false;
-        let available = self.rig.pool.disks.is_available();
+        let available = self.rig.pool.disks().is_available();
         require!(Conduct, available || self.is_excused(), "the drives were not taken back");
         self.check_all()
     }

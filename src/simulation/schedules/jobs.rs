@@ -7,8 +7,9 @@ use super::world::{Check, Violation, World, require};
 use crate::code::{Code, CodeName};
 use crate::disk::sim::{DriveId, SimHost};
 use crate::error::Error;
-use crate::pool::{DiskState, DiskStatus, PoolState, Superparity};
-use crate::repair::{Job, JobKind, Outcome};
+use crate::pool::{DiskState, DiskStatus, PoolState};
+use crate::repair::{JobKind, JobRequest, Outcome};
+use crate::volume::Superparity;
 
 const MOST_DRIVES: usize = 14;
 
@@ -21,21 +22,23 @@ impl World {
         let rig = self.rig.clone();
         let disks = rig.pool.status().disks;
         let disk = disks[self.rng.usize(..disks.len())].clone();
-        let superparity = rig.pool.settings().superparity;
+        let superparity = rig.pool.volume().settings().superparity;
         let (event, result) = match self.rng.u8(..10) {
-            0..6 if superparity == Superparity::Unsealed => ("seal", rig.repair.start(Job::Seal)),
+            0..6 if superparity == Superparity::Unsealed => {
+                ("seal", rig.repair.start(JobRequest::Seal))
+            }
             0..8 if superparity.locks_files() && self.hurt.len() <= 2 => {
                 self.budget = 2;
-                ("unseal", rig.pool.unseal())
+                ("unseal", rig.pool.volume().unseal())
             }
             0..2 if disks.len() < MOST_DRIVES => {
                 let drive = self.new_drive(None);
                 ("add", rig.pool.add(&SimHost::home(drive)).map(drop))
             }
-            2..4 => ("remove", rig.repair.start(Job::Remove { disk: disk.id.into() })),
+            2..4 => ("remove", rig.repair.start(JobRequest::Remove { disk: disk.id.into() })),
             4..6 => {
-                let code = self.choose_code(disks.len());
-                ("restripe", rig.repair.start(Job::Restripe { code }))
+                let code = self.choose_code(disks.len()).map(|name| name.to_string());
+                ("restripe", rig.repair.start(JobRequest::Restripe { code }))
             }
             6 => match self.choose_victim() {
                 Some(drive) => ("replace", self.replace(SimHost::home(drive).into(), drive)),
@@ -49,7 +52,8 @@ impl World {
                 let oldest_percent = self.rng.bool().then(|| self.rng.u8(1..100));
                 (
                     "scrub",
-                    rig.repair.start(Job::Scrub { limit_bytes_per_second: None, oldest_percent }),
+                    rig.repair
+                        .start(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent }),
                 )
             }
         };
@@ -64,7 +68,7 @@ impl World {
     /// A code that survives the drives that are hurt already, or None to keep the pool's.
     fn choose_code(&mut self, disks: usize) -> Option<CodeName> {
         let mut names = CodeName::fitting(disks).ok()?;
-        names.retain(|name| !name.is_grid() && !self.rig.pool.settings().is_grid());
+        names.retain(|name| !name.is_grid() && !self.rig.pool.volume().settings().is_grid());
         let name = self.rng.choice(names).filter(|_| !self.one_in(3))?;
         let tolerance = Code::get(&name, disks).ok()?.tolerance();
         if tolerance < self.hurt.len() {
@@ -176,7 +180,7 @@ impl World {
 
     fn scrub(&mut self) -> Check<Outcome> {
         self.note("scrub", ());
-        let scrub = Job::Scrub { limit_bytes_per_second: None, oldest_percent: None };
+        let scrub = JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None };
         let started = self.rig.repair.start(scrub);
         self.rig.settle();
         let outcome = started.ok().and_then(|()| self.rig.repair.outcome(JobKind::Scrub));

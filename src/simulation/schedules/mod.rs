@@ -12,7 +12,7 @@ use std::panic::catch_unwind;
 
 use self::world::{Tally, Violation, World};
 use super::chosen_seeds;
-use crate::pool::Omit;
+use crate::sabotage::Omit;
 
 const SEEDS: Range<u64> = 0..600;
 /// Each left-out step is caught well within this many schedules.

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::rc::Rc;
 
 use crate::fs::{self, Filesystem, InodeId, Kind, ROOT};
-use crate::pool::BLOCK_BYTES;
+use crate::volume::BLOCK_BYTES;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Shape {

@@ -62,7 +62,7 @@ impl World {
 
     fn mount(&mut self) -> Check {
         let mut rig = self.open(false)?;
-        if !rig.pool.may_write() {
+        if !rig.pool.volume().may_write() {
             self.judge(&rig)?;
             let (status, warnings) = (rig.pool.status(), rig.pool.warnings());
             let is_minority = status.disks.len() <= 2 * status.tolerance.max(self.hurt.len());
@@ -71,8 +71,8 @@ impl World {
             self.note("forced mount", warnings);
             rig = self.open(true)?;
         }
-        if !rig.pool.disks.absent().is_empty() {
-            self.note("mount without disks", rig.pool.disks.absent());
+        if !rig.pool.disks().absent().is_empty() {
+            self.note("mount without disks", rig.pool.disks().absent());
         }
         let found = self.judge(&rig)?;
         if found != *self.model() {

@@ -10,8 +10,8 @@ use crate::error::Error as PoolError;
 use crate::fs::{
     self, Allocation, InodeId, Kind, NewInode, Owner, ROOT, RenameMode, SetAttributes, XattrMode,
 };
-use crate::meta::Table;
-use crate::pool::BLOCK_BYTES;
+use crate::meta::{Records, Table};
+use crate::volume::BLOCK_BYTES;
 
 const LARGEST_FILE_BYTES: usize = 1 << 20;
 
@@ -36,7 +36,7 @@ impl World {
     }
 
     pub fn is_sealed(&self) -> bool {
-        self.rig.pool.settings().superparity.locks_files()
+        self.rig.pool.volume().settings().superparity.locks_files()
     }
 
     fn choose(&mut self, kind: Kind) -> Option<InodeId> {
@@ -272,13 +272,13 @@ impl World {
         }
         self.sync()?;
         self.rig.settle();
-        let ledger = self.rig.pool.stripes.ledger();
+        let ledger = self.rig.pool.volume().ledger();
         require!(Conduct, ledger.capacity_blocks == 0, "space leaked: {ledger:?}");
         use Table::*;
         for table in
             [Stale, Damage, Recheck, Garbage, FreeStripes, Gap, Stripe, Owner, Extent, Entry]
         {
-            let left = self.rig.pool.scan(table.all(), 1);
+            let left = self.rig.pool.volume().scan(table.all(), 1);
             require!(Conduct, left == Ok(Vec::new()), "a record leaked: {left:?}");
         }
         Ok(())

@@ -8,7 +8,8 @@ use fastrand::Rng;
 
 use super::model::Model;
 use crate::disk::sim::{DriveId, Files, SimHost};
-use crate::pool::{CreateOptions, Omit, Options, Pool};
+use crate::pool::{CreateOptions, Options, Pool};
+use crate::sabotage::Omit;
 use crate::simulation::rig::{Rig, homes};
 
 /// Codes with a number of disks that fits each.

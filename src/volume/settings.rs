@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Committer, Pool};
+use super::{Committer, Volume};
 use crate::code::{Code, CodeName};
 use crate::disk::{DiskId, Redundancy};
 use crate::error::{Error, Result, refuse};
@@ -41,7 +41,7 @@ impl Superparity {
 }
 
 impl Settings {
-    pub fn placement(&self) -> Result<Placement> {
+    pub(super) fn placement(&self) -> Result<Placement> {
         let code: CodeName = self.code.parse().map_err(|_| Error::Damaged)?;
         Ok(Placement { code, tolerance: self.tolerance.into(), draining: self.draining })
     }
@@ -56,7 +56,7 @@ impl Settings {
     }
 
     /// What the weakest data survives.
-    pub fn redundancy(&self, ledger: &Ledger, members: usize) -> Redundancy {
+    pub(super) fn redundancy(&self, ledger: &Ledger, members: usize) -> Redundancy {
         let grid = self.grid(members);
         let column = grid.as_ref().and_then(|code| code.superparity_column());
         let dormant = column.filter(|_| self.superparity.is_dormant()).map(|at| DiskId(at as u16));
@@ -66,48 +66,40 @@ impl Settings {
     }
 }
 
-impl Pool {
+impl Volume {
     pub fn settings(&self) -> Settings {
         self.settings.read().clone()
     }
 
-    /// Commits new settings together with `records`, which is given the number of the first band
-    /// that will follow them.
-    pub fn change_settings(
-        &self,
-        _: &Committer,
-        settings: Settings,
-        records: impl FnOnce(BandId) -> Changes,
-    ) -> Result<()> {
-        let old = self.stripes.placement();
-        let first_band = self.stripes.set_placement(settings.placement()?);
-        let committed = self.stripes.begin().and_then(|mut edit| {
-            edit.records.put(Table::Settings.only(), codec::encode(&settings));
-            edit.records.changes.extend(records(first_band));
-            edit.commit(0)
-        });
-        match committed {
-            Ok(()) => *self.settings.write() = settings,
-            Err(_) => drop(self.stripes.set_placement(old)),
-        }
-        self.refresh_redundancy();
-        committed
+    pub(super) fn refresh_redundancy(&self) {
+        let members = self.disks.select(|_, _| true).len();
+        self.disks.set_redundancy(self.settings().redundancy(&self.ledger(), members));
     }
 
-    pub fn refresh_redundancy(&self) {
-        let members = self.disks.select(|_, _| true).len();
-        self.disks.set_redundancy(self.settings().redundancy(&self.stripes.ledger(), members));
+    /// The code of a band on `width` disks, in a pool of that many.
+    pub fn code_for(&self, width: usize) -> Option<Arc<Code>> {
+        self.space.placement().code_for(width, width)
+    }
+
+    /// The code that a band made now by the pool itself would have.
+    pub fn next_code(&self) -> Option<Arc<Code>> {
+        self.space.next_code()
+    }
+
+    /// What the pool would hold if all its bands were made anew under `settings`.
+    pub fn usable_bytes_under(&self, settings: &Settings) -> Result<u64> {
+        Ok(self.space.usable_bytes_under(&settings.placement()?))
     }
 
     /// How many disks should hold the metadata: one more than the strongest data survives.
     pub fn wanted_copies(&self) -> usize {
-        let (ledger, tolerance) = (self.stripes.ledger(), self.settings.read().tolerance);
+        let (ledger, tolerance) = (self.ledger(), self.settings.read().tolerance);
         let strongest = ledger.bands_by_tolerance.keys().fold(tolerance, |a, &b| a.max(b));
         (usize::from(strongest) + 1).max(self.fixed_copies().len())
     }
 
     /// The disks of a grid that must hold the metadata, so that it is lost only with data.
-    pub fn fixed_copies(&self) -> Vec<DiskId> {
+    pub(super) fn fixed_copies(&self) -> Vec<DiskId> {
         let columns = self.disks.redundancy().grid.and_then(|code| code.metadata_columns());
         columns.into_iter().flatten().map(|column| DiskId(column as u16)).collect()
     }
@@ -120,13 +112,13 @@ impl Pool {
         let settings = Settings { superparity: Superparity::Unsealed, ..settings };
         let members = self.disks.select(|_, _| true).len();
         let behind = self.impaired();
-        if !settings.redundancy(&self.stripes.ledger(), members).survives(&behind) {
+        if !settings.redundancy(&self.ledger(), members).survives(&behind) {
             refuse!(
                 "the data now depends on the superparity; replace or bring back the lost disks, \
                  then unseal"
             );
         }
-        self.change_settings(&committer, settings, |_| Changes::new())
+        committer.change_settings(settings, |_| Changes::new())
     }
 
     pub fn require_sealable(&self, settings: &Settings) -> Result<()> {
@@ -152,5 +144,26 @@ impl Pool {
             );
         }
         Ok(())
+    }
+}
+
+impl Committer<'_> {
+    /// Commits new settings together with `records`, which is given the number of the first band
+    /// that will follow them.
+    pub fn change_settings(
+        &self,
+        settings: Settings,
+        records: impl FnOnce(BandId) -> Changes,
+    ) -> Result<()> {
+        let (volume, old) = (self.volume, self.volume.space.placement());
+        let mut records = records(volume.space.set_placement(settings.placement()?));
+        records.insert(Table::Settings.only(), Some(codec::encode(&settings)));
+        let committed = self.save(records);
+        match committed {
+            Ok(()) => *volume.settings.write() = settings,
+            Err(_) => drop(volume.space.set_placement(old)),
+        }
+        volume.refresh_redundancy();
+        committed
     }
 }

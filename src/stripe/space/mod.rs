@@ -1,17 +1,28 @@
-//! Reserving space when a write is accepted, so that a commit never runs out.
+//! Space and placement: reserving room when a write is accepted, so that a commit never runs out.
 //!
 //! A reservation is backed by band files that are already allocated, which nothing else on a
-//! disk can take away.
+//! disk can take away. Any thread may call in here.
+
+mod account;
+mod placement;
+mod rooms;
 
 use std::sync::Arc;
 
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::placement::usable_bytes;
-use super::{Band, Effect, Ledger, Placement, Stripes};
+use self::account::Account;
+pub use self::account::Ledger;
+pub use self::placement::Placement;
+use self::placement::usable_bytes;
+pub use self::rooms::Effect;
+use super::Band;
+use super::stale::Backlogs;
 use crate::code::Code;
-use crate::disk::{BLOCK_BYTES, BandId, DiskId, FileId, Writes};
+use crate::disk::{BLOCK_BYTES, BandId, DiskSet, FileId, Writes};
 use crate::error::{Error, Result};
+use crate::meta::{Records, Store, Table};
 
 /// Who is asking for space.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,92 +39,67 @@ pub struct Usage {
     pub available_bytes: u64,
 }
 
-pub(super) struct Account {
-    /// As committed.
-    ledger: Ledger,
-    /// Bands whose files exist, and which the next commit will record.
-    pub fresh: Vec<Arc<Band>>,
-    next_band: BandId,
-    reserved_blocks: u64,
-    /// Free blocks in gaps that were seen to be usable, and have not been promised since.
-    vetted_blocks: u64,
-    /// The last measurement found no room for a band.
-    pub exhausted: bool,
-    /// The most that the index had room for then.
-    pub allowed: Effect,
+pub struct Space {
+    disks: Arc<DiskSet>,
+    store: Arc<Store>,
+    backlogs: Arc<Backlogs>,
+    /// Held while disks are measured or a band is made.
+    growth: Mutex<()>,
+    placement: RwLock<Placement>,
+    account: Mutex<Account>,
 }
 
-impl Account {
-    pub fn new(ledger: Ledger) -> Account {
-        Account {
-            next_band: ledger.next_band,
-            ledger,
-            fresh: Vec::new(),
-            reserved_blocks: 0,
-            vetted_blocks: 0,
-            exhausted: false,
-            allowed: Effect::Adds,
+impl Space {
+    pub(super) fn new(
+        disks: Arc<DiskSet>,
+        store: Arc<Store>,
+        backlogs: Arc<Backlogs>,
+        placement: Placement,
+    ) -> Result<Space> {
+        let ledger: Ledger = store.load(Table::Ledger.only())?.unwrap_or_default();
+        if !ledger.adds_up() {
+            return Err(Error::Damaged);
         }
+        Ok(Space {
+            disks,
+            store,
+            backlogs,
+            growth: Mutex::default(),
+            placement: RwLock::new(placement),
+            account: Mutex::new(Account::new(ledger)),
+        })
     }
 
-    pub fn settle(&mut self, ledger: Ledger, adopted: &[BandId], reserved_blocks: u64) {
-        self.ledger = ledger;
-        self.fresh.retain(|band| !adopted.contains(&band.id));
-        self.reserved_blocks -= reserved_blocks;
+    /// The bands whose files exist, and which the next commit will record.
+    pub(super) fn fresh_bands(&self) -> Vec<Arc<Band>> {
+        self.account.lock().fresh.clone()
     }
 
-    fn fresh_blocks(&self) -> u64 {
-        self.fresh.iter().map(|band| band.capacity_blocks()).sum()
+    /// Keeps new bands from being made.
+    pub(super) fn pause_growth(&self) -> MutexGuard<'_, ()> {
+        self.growth.lock()
     }
 
-    fn free_blocks(&self) -> u64 {
-        self.ledger.capacity_blocks - self.ledger.live_blocks + self.fresh_blocks()
+    /// Takes note of a commit, which used up `reserved_blocks` of reservation.
+    pub(super) fn settle(&self, ledger: Ledger, adopted: &[BandId], reserved_blocks: u64) {
+        self.account.lock().settle(ledger, adopted, reserved_blocks);
     }
 
-    fn whole_blocks(&self) -> u64 {
-        self.ledger.whole_free_blocks + self.fresh_blocks()
+    pub(super) fn has_free(&self, blocks: u64) -> bool {
+        self.account.lock().has_free(blocks)
     }
 
-    pub fn has_free(&self, blocks: u64) -> bool {
-        self.reserved_blocks + blocks <= self.free_blocks()
+    /// Sets blocks aside, given how many in gaps were just seen to be usable.
+    pub(super) fn take_vetted(&self, blocks: u64, vetted_blocks: u64) -> bool {
+        self.account.lock().take_vetted(blocks, vetted_blocks)
     }
 
-    fn take_whole(&mut self, blocks: u64) -> bool {
-        self.reserved_blocks + blocks <= self.whole_blocks() && self.take(blocks, Claim::Pool)
-    }
-
-    /// Counts gaps too. A user gets only vetted ones; the pool's own work can cope with failing.
-    fn take(&mut self, blocks: u64, claim: Claim) -> bool {
-        let in_gaps =
-            blocks.saturating_sub(self.whole_blocks().saturating_sub(self.reserved_blocks));
-        let to_vet = if claim == Claim::User { in_gaps } else { 0 };
-        let fits = self.has_free(blocks) && to_vet <= self.vetted_blocks;
-        if fits {
-            self.reserved_blocks += blocks;
-            self.vetted_blocks -= to_vet;
-        }
-        fits
-    }
-
-    pub fn take_vetted(&mut self, blocks: u64, vetted_blocks: u64) -> bool {
-        self.vetted_blocks = vetted_blocks;
-        self.take(blocks, Claim::User)
-    }
-
-    pub fn band_bytes(&self, disk: DiskId) -> u64 {
-        let fresh = self.fresh.iter().filter(|band| band.disks.contains(&disk));
-        let fresh_bytes: u64 = fresh.map(|band| band.file_bytes()).sum();
-        self.ledger.band_bytes.get(&disk).unwrap_or(&0) + fresh_bytes
-    }
-}
-
-impl Stripes {
     pub fn ledger(&self) -> Ledger {
-        self.space.lock().ledger.clone()
+        self.account.lock().ledger.clone()
     }
 
     pub fn garbage_blocks(&self) -> u64 {
-        self.space.lock().ledger.garbage_blocks
+        self.account.lock().ledger.garbage_blocks
     }
 
     pub fn placement(&self) -> Placement {
@@ -124,7 +110,7 @@ impl Stripes {
     pub fn set_placement(&self, placement: Placement) -> BandId {
         let _growth = self.growth.lock();
         *self.placement.write() = placement;
-        let mut account = self.space.lock();
+        let mut account = self.account.lock();
         account.exhausted = false;
         account.next_band
     }
@@ -132,29 +118,29 @@ impl Stripes {
     /// Sets blocks aside, making bands as needed. Gaps count only when no band can be made,
     /// because filling them goes through the log.
     pub fn reserve(&self, blocks: u64, claim: Claim) -> Result<()> {
-        if self.space.lock().take_whole(blocks) {
+        if self.account.lock().take_whole(blocks) {
             return Ok(());
         }
         let _growth = self.growth.lock();
         loop {
-            let mut account = self.space.lock();
+            let mut account = self.account.lock();
             if account.take_whole(blocks) || (account.exhausted && account.take(blocks, claim)) {
                 return Ok(());
             }
             drop(account);
             if !self.make_band(claim)? {
-                return self.space.lock().take(blocks, claim).then_some(()).ok_or(Error::NoSpace);
+                return self.account.lock().take(blocks, claim).then_some(()).ok_or(Error::NoSpace);
             }
         }
     }
 
     /// Sets blocks aside only if existing bands have them.
     pub fn try_reserve(&self, blocks: u64) -> bool {
-        self.space.lock().take(blocks, Claim::Pool)
+        self.account.lock().take(blocks, Claim::Pool)
     }
 
     pub fn unreserve(&self, blocks: u64) {
-        self.space.lock().reserved_blocks -= blocks;
+        self.account.lock().reserved_blocks -= blocks;
     }
 
     /// Makes one more band, if there is room.
@@ -166,7 +152,7 @@ impl Stripes {
     /// Makes bands, where there is room, until `blocks` more could be reserved.
     pub fn grow_ahead(&self, blocks: u64) -> Result<()> {
         let is_short = || {
-            let account = self.space.lock();
+            let account = self.account.lock();
             !account.exhausted && account.whole_blocks() < account.reserved_blocks + blocks
         };
         while is_short() && self.grow(Claim::User)? {}
@@ -180,7 +166,7 @@ impl Stripes {
             if !self.disks.is_available() {
                 return Err(Error::Unavailable);
             }
-            let mut account = self.space.lock();
+            let mut account = self.account.lock();
             let used_bytes = rooms.iter().map(|room| account.band_bytes(room.disk)).max();
             let band = placement.next_band(account.next_band, &rooms, used_bytes.unwrap_or(0));
             account.exhausted = band.is_none();
@@ -193,7 +179,7 @@ impl Stripes {
             // An absent disk gets its file when it catches up. One that failed and stayed is full.
             let full = &writes.finish_unflushed() & &self.disks.online();
             if full.is_empty() {
-                let mut account = self.space.lock();
+                let mut account = self.account.lock();
                 account.next_band = BandId(band.id.0 + 1);
                 account.fresh.push(Arc::new(band));
                 return Ok(true);
@@ -210,7 +196,7 @@ impl Stripes {
     /// What the pool would hold if all its bands were made anew under `placement`.
     pub fn usable_bytes_under(&self, placement: &Placement) -> u64 {
         let mut rooms = self.rooms(Claim::User);
-        let account = self.space.lock();
+        let account = self.account.lock();
         for room in &mut rooms {
             room.free_bytes =
                 (room.free_bytes + account.band_bytes(room.disk)).min(room.capacity_bytes);
@@ -229,7 +215,7 @@ impl Stripes {
         let unallocated_bytes =
             usable_bytes(&self.placement(), &self.rooms(Claim::User)) / 100 * 99;
         let index_bytes = self.store.sizes().index_used_bytes;
-        let account = self.space.lock();
+        let account = self.account.lock();
         let Ledger { live_blocks, garbage_blocks, .. } = account.ledger;
         let free_blocks =
             (account.free_blocks() + garbage_blocks).saturating_sub(account.reserved_blocks);

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::extents::{self, Extent, Place};
-use super::group::{DirtyFile, Group};
-use super::{BLOCK_BYTES, Committer, Pool, damage};
+use super::group::Group;
+use super::{Committer, Volume, damage};
 use crate::disk::Member;
 use crate::error::{Error, Result};
 use crate::runs::Runs;
@@ -28,72 +27,55 @@ struct Sorted {
     new: BTreeMap<u64, Runs>,
 }
 
-impl Pool {
+impl Volume {
     /// Returns once everything applied so far is durable.
     pub fn sync(&self) -> Result<()> {
-        let Some(number) = self.newest_group() else { return Ok(()) };
-        self.commit_through(&self.committer.lock(), number)
-    }
-
-    /// `sync` for whoever holds the committer's lock.
-    pub fn commit_all(&self, committer: &Committer) -> Result<()> {
-        self.newest_group().map_or(Ok(()), |number| self.commit_through(committer, number))
+        let Some(number) = self.pending.newest() else { return Ok(()) };
+        self.lock_even_if_read_only().commit_through(number)
     }
 
     /// Syncs, and writes all that the journal holds to its final place.
     #[cfg(test)]
     pub fn checkpoint(&self) -> Result<()> {
         let committer = self.lock()?;
-        self.commit_all(&committer)?;
-        self.empty_journal(&committer)
+        committer.commit_all()?;
+        committer.empty_journal()
+    }
+}
+
+impl Committer<'_> {
+    /// Makes everything applied so far durable.
+    pub fn commit_all(&self) -> Result<()> {
+        self.volume.pending.newest().map_or(Ok(()), |number| self.commit_through(number))
     }
 
-    pub fn empty_journal(&self, _: &Committer) -> Result<()> {
-        if !self.stripes.store.journal_is_empty() {
-            self.stripes.checkpoint()?;
+    pub fn empty_journal(&self) -> Result<()> {
+        if !self.volume.store.journal_is_empty() {
+            self.volume.stripes.checkpoint()?;
         }
-        self.disks.publish()
+        self.volume.disks.publish()
     }
 
-    fn newest_group(&self) -> Option<u64> {
-        let groups = self.groups.lock();
-        let open = groups.open.since.map(|_| groups.open.number);
-        open.or(groups.frozen.as_ref().map(|group| group.number))
-    }
-
-    fn commit_through(&self, committer: &Committer, number: u64) -> Result<()> {
-        loop {
-            let mut groups = self.groups.lock();
-            if groups.frozen.is_none() && groups.open.number <= number {
-                let next = Group::numbered(groups.open.number + 1);
-                groups.frozen = Some(Arc::new(std::mem::replace(&mut groups.open, next)));
-                self.groups_changed.notify_all();
-            }
-            let Some(group) = groups.frozen.clone().filter(|group| group.number <= number) else {
-                return Ok(());
-            };
-            drop(groups);
-            let mut result = self.commit_group(committer, &group);
-            if result == Err(Error::NoSpace) && self.stripes.store.needs_checkpoint() {
+    fn commit_through(&self, number: u64) -> Result<()> {
+        let Volume { pending, store, damage, .. } = self.volume;
+        while let Some(group) = pending.freeze(number) {
+            let mut result = self.commit_group(&group);
+            if result == Err(Error::NoSpace) && store.needs_checkpoint() {
                 // The frame ran past the end of a journal that cannot grow. Now it gets all of it.
-                result = self.commit_group(committer, &group);
+                result = self.commit_group(&group);
             }
-            let mut groups = self.groups.lock();
-            groups.failure = result.clone().err();
-            if result.is_ok() {
-                groups.frozen = None;
-            }
-            drop(groups);
+            pending.conclude(&result);
             if result == Err(Error::Damaged) {
-                self.set_metadata_damaged(true);
+                damage.set_in_metadata(true);
             }
             result?;
         }
+        Ok(())
     }
 
     /// Starts from the committed state alone, so that it can be tried again after a failure.
-    fn commit_group(&self, committer: &Committer, group: &Group) -> Result<()> {
-        let mut edit = self.stripes.begin()?;
+    fn commit_group(&self, group: &Group) -> Result<()> {
+        let mut edit = self.volume.stripes.begin()?;
         let mut sorted = self.sort_blocks(&mut edit, group)?;
         let stuck = edit.overwrite(std::mem::take(&mut sorted.in_place))?;
         for &address in &stuck {
@@ -105,8 +87,8 @@ impl Pool {
         if !stuck.is_empty() {
             // Only to make room: these blocks may have no reservation.
             let blocks = stuck.len() as u64;
-            if self.stripes.reserve(blocks, Claim::Pool).is_ok() {
-                self.stripes.unreserve(blocks);
+            if self.volume.space.reserve(blocks, Claim::Pool).is_ok() {
+                self.volume.space.unreserve(blocks);
             }
         }
         let runs: Vec<(u64, Range<u64>)> = (sorted.new.iter())
@@ -117,7 +99,7 @@ impl Pool {
         for (file, run) in &runs {
             blocks.extend(group.files[file].blocks.range(run.clone()).map(|(_, block)| block));
         }
-        let spans = edit.store(&blocks, committer.scope)?;
+        let spans = edit.store(&blocks, self.desk.scope)?;
         extents::insert_stored(&mut edit, &runs, spans)?;
         edit.collect_garbage(self.garbage_budget())?;
         edit.records.changes.extend(group.records.clone());
@@ -125,8 +107,8 @@ impl Pool {
     }
 
     /// As many stripes as a quarter of the journal has room for.
-    pub fn garbage_budget(&self) -> usize {
-        (self.stripes.store.sizes().journal_bytes / 1024).min(GARBAGE_STRIPES) as usize
+    pub(super) fn garbage_budget(&self) -> usize {
+        (self.volume.store.sizes().journal_bytes / 1024).min(GARBAGE_STRIPES) as usize
     }
 
     /// Applies the holes, stores short last blocks in the index, and sorts the rest.
@@ -194,48 +176,19 @@ impl Pool {
 
     /// The one place that decides whether stored blocks are overwritten where they are.
     fn overwrites_in_place(&self, span: Span, spare_blocks: u64) -> Result<bool> {
-        let stripe_blocks = self.stripes.band(span.start.band)?.blocks_per_stripe();
+        let stripe_blocks = self.volume.stripes.band(span.start.band)?.blocks_per_stripe();
         let long = span.blocks >= RELOCATE_BLOCKS.max(RELOCATE_STRIPES * stripe_blocks);
         Ok(!long || u64::from(span.blocks) > spare_blocks)
     }
 
     /// Space in the index never goes back to the bands, so file data gets only a little of it.
     fn may_inline(&self) -> bool {
-        let used_bytes = self.stripes.store.sizes().index_used_bytes;
-        let holders = self.disks.holders();
+        let used_bytes = self.volume.store.sizes().index_used_bytes;
+        let holders = self.volume.disks.holders();
         let tight = |member: &Member, _| {
             holders.contains(&member.id) && used_bytes > member.capacity_bytes / 64
         };
-        self.stripes.metadata_allows(Effect::Adds) && self.disks.select(tight).is_empty()
-    }
-}
-
-impl DirtyFile {
-    /// The dirty blocks within `range`.
-    pub fn runs(&self, range: Range<u64>) -> Runs {
-        let mut runs: Vec<Range<u64>> = Vec::new();
-        for (&index, _) in self.blocks.range(range) {
-            match runs.last_mut() {
-                Some(run) if run.end == index => run.end += 1,
-                _ => runs.push(index..index + 1),
-            }
-        }
-        runs.into()
-    }
-
-    /// A stream's blocks are one run, and the disks should not wait while they are walked.
-    fn all_runs(&self) -> Runs {
-        match self.blocks.first_key_value().zip(self.blocks.last_key_value()) {
-            Some(((&first, _), (&last, _))) if last - first + 1 == self.blocks.len() as u64 => {
-                Runs::from(first..last + 1)
-            }
-            _ => self.runs(0..u64::MAX),
-        }
-    }
-
-    fn short_last_block(&self) -> Option<u64> {
-        let (block, bytes) =
-            (self.size_bytes / BLOCK_BYTES as u64, self.size_bytes as usize % BLOCK_BYTES);
-        (1..=extents::INLINE_BYTES).contains(&bytes).then_some(block)
+        self.volume.space.metadata_allows(Effect::Adds)
+            && self.volume.disks.select(tight).is_empty()
     }
 }

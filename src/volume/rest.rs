@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::pool::Pool;
+use super::Volume;
 
 const LONGEST: Duration = Duration::from_secs(3600);
 
@@ -14,13 +14,13 @@ pub struct Rest {
 }
 
 impl Rest {
-    pub fn after(last: Option<&Rest>, first: Duration, pool: &Pool, arrivals: u64) -> Rest {
+    pub fn after(last: Option<&Rest>, first: Duration, volume: &Volume, arrivals: u64) -> Rest {
         let last = last.filter(|last| last.arrivals == arrivals);
         let length = last.map_or(first, |last| (last.length * 2).min(LONGEST));
-        Rest { length, until: pool.host().uptime() + length, arrivals }
+        Rest { length, until: volume.host().uptime() + length, arrivals }
     }
 
-    pub fn lasts(&self, pool: &Pool) -> bool {
-        self.arrivals == pool.arrivals() && pool.host().uptime() < self.until
+    pub fn lasts(&self, volume: &Volume) -> bool {
+        self.arrivals == volume.arrivals() && volume.host().uptime() < self.until
     }
 }

@@ -3,12 +3,12 @@
 use bytes::Bytes;
 
 use super::extents::{self, Place};
-use super::{BLOCK_BYTES, Committer, DataChange, Pool};
+use super::{BLOCK_BYTES, Committer, DataChange, Volume};
 use crate::error::{Error, Result};
 use crate::runs::Runs;
 use crate::stripe::Claim;
 
-impl Pool {
+impl Volume {
     /// Reserves a block for each one written, which lets the commit move long overwrites to new
     /// stripes. A full pool reserves only for blocks that have no place yet, and says so.
     pub(super) fn reserve_for(&self, data: &DataChange) -> Result<(u64, bool)> {
@@ -18,32 +18,32 @@ impl Pool {
             other => return other.map(|()| (blocks, true)),
         }
         let committer = self.lock()?;
-        let blocks = self.count_unplaced(&committer, data)?;
+        let blocks = committer.count_unplaced(data)?;
         match self.reserve(blocks) {
-            Err(Error::NoSpace) => self.reclaim(&committer)?,
+            Err(Error::NoSpace) => committer.reclaim()?,
             other => return other.map(|()| (blocks, false)),
         }
-        let blocks = self.count_unplaced(&committer, data)?;
+        let blocks = committer.count_unplaced(data)?;
         match self.reserve(blocks) {
-            Err(Error::NoSpace) => self.stripes.reserve_in_gaps(blocks, committer.scope),
+            Err(Error::NoSpace) => self.stripes.reserve_in_gaps(blocks, committer.desk.scope),
             other => other,
         }
         .map(|()| (blocks, false))
     }
 
     fn reserve(&self, blocks: u64) -> Result<()> {
-        if blocks == 0 { Ok(()) } else { self.stripes.reserve(blocks, Claim::User) }
+        if blocks == 0 { Ok(()) } else { self.space.reserve(blocks, Claim::User) }
     }
+}
 
+impl Committer<'_> {
     /// The blocks of a change that cannot take the place of those they overwrite.
-    fn count_unplaced(&self, _: &Committer, data: &DataChange) -> Result<u64> {
+    fn count_unplaced(&self, data: &DataChange) -> Result<u64> {
         let mut punched: Runs = data.punch.iter().cloned().collect();
-        for dirty in self.groups.lock().dirty(data.file) {
-            punched.extend(dirty.punched.iter());
-        }
+        self.volume.pending.visit(data.file, |dirty| punched.extend(dirty.punched.iter()));
         let mut unplaced: Runs = data.written().collect();
         for run in data.written() {
-            for extent in extents::find(&self.stripes.store, data.file, run.clone())? {
+            for extent in extents::find(&*self.volume.store, data.file, run.clone())? {
                 let stays_inline = |(first, bytes): &(u64, Bytes)| {
                     let offset =
                         extent.first.checked_sub(*first).map(|at| at as usize * BLOCK_BYTES);
@@ -51,7 +51,7 @@ impl Pool {
                     block.is_some_and(|block| extents::inline_part(block).is_some())
                 };
                 let stays = match extent.span() {
-                    Some(span) => self.stripes.can_overwrite(span)?,
+                    Some(span) => self.volume.stripes.can_overwrite(span)?,
                     None if matches!(extent.place, Place::Inline(_)) => {
                         data.writes.iter().any(stays_inline)
                     }

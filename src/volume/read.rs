@@ -1,18 +1,31 @@
-//! A file's blocks as they are now: uncommitted ones over committed ones.
+//! Records and a file's blocks as they are now: uncommitted ones over committed ones.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::extents::{self, Place};
-use super::{BLOCK_BYTES, Pool};
+use super::{BLOCK_BYTES, Volume};
 use crate::error::{Error, Result};
+use crate::meta::{Key, Records};
 use crate::runs::Runs;
 
 /// After this many tries overtaken by commits, a read keeps the committer out.
 const UNLOCKED_TRIES: usize = 4;
 const EXTENTS_AT_ONCE: usize = 256;
 
-impl Pool {
+impl Records for Volume {
+    fn get(&self, key: Key) -> Result<Option<Bytes>> {
+        self.pending.get(key, &*self.store)
+    }
+
+    fn scan(&self, range: RangeInclusive<Key>, limit: usize) -> Result<Vec<(Key, Bytes)>> {
+        self.pending.scan(range, limit, &*self.store)
+    }
+}
+
+impl Volume {
     /// Fills `out` with whole blocks, each verified. Holes read as zeros.
     pub fn read(&self, file: u64, first_block: u64, out: &mut [u8]) -> Result<()> {
         self.requests.fetch_add(1, Relaxed);
@@ -20,7 +33,7 @@ impl Pool {
         let mut out = Output { first_block, bytes: out };
         let (mut committed, mut blocks) = (Runs::from(range.clone()), Vec::new());
         let mut holes = Runs::default();
-        for dirty in self.groups.lock().dirty(file).rev() {
+        self.pending.visit(file, |dirty| {
             for run in committed.iter() {
                 blocks
                     .extend(dirty.blocks.range(run).map(|(&index, block)| (index, block.clone())));
@@ -30,7 +43,7 @@ impl Pool {
                 holes.extend(committed.within(run.clone()));
                 committed.remove(run);
             }
-        }
+        });
         blocks.iter().for_each(|(index, block)| out.at(*index..index + 1).copy_from_slice(block));
         holes.iter().for_each(|run| out.at(run).fill(0));
         if committed.is_empty() {
@@ -38,14 +51,14 @@ impl Pool {
         }
 
         for _ in 0..UNLOCKED_TRIES {
-            let version = self.stripes.store.version();
+            let version = self.store.version();
             match self.read_committed(file, &committed, &mut out, version) {
-                Err(_) if self.stripes.store.version() != version => {}
+                Err(_) if self.store.version() != version => {}
                 result => return result,
             }
         }
-        let _committer = self.committer.lock();
-        self.read_committed(file, &committed, &mut out, self.stripes.store.version())
+        let _committer = self.lock_even_if_read_only();
+        self.read_committed(file, &committed, &mut out, self.store.version())
     }
 
     fn read_committed(
@@ -55,7 +68,7 @@ impl Pool {
         out: &mut Output<'_>,
         version: u64,
     ) -> Result<()> {
-        let store = &self.stripes.store;
+        let store = &*self.store;
         let (mut loads, mut stored) = (Vec::new(), Vec::new());
         for run in blocks.iter() {
             let mut filled = run.start;
@@ -102,18 +115,19 @@ impl Pool {
             return Ok(Vec::new());
         }
         let (mut punched, mut mapped) = (Runs::default(), Runs::default());
-        for dirty in self.groups.lock().dirty(file) {
-            dirty.punched.within(range.clone()).for_each(|run| mapped.remove(run));
+        self.pending.visit(file, |dirty| {
+            let mut written = dirty.runs(range.clone());
+            punched.iter().for_each(|run| written.remove(run));
+            mapped.extend(written.iter());
             punched.extend(dirty.punched.within(range.clone()));
-            mapped.extend(dirty.runs(range.clone()).iter());
-        }
+        });
         let (mut from, mut page_size) = (range.start, 1);
         while from < range.end {
             // A run is whole once it ends short of what is known.
             if mapped.iter().nth(limit.saturating_sub(1)).is_some_and(|run| run.end < from) {
                 break;
             }
-            let page = extents::list(&self.stripes.store, file, from, page_size)?;
+            let page = extents::list(&*self.store, file, from, page_size)?;
             from = page.get(page_size - 1).map_or(range.end, |last| last.range().end);
             for extent in page {
                 let mut kept = Runs::from(extent.range());

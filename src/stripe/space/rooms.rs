@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::placement::{Room, longest_file_bytes};
-use super::{Claim, Stripes};
+use super::{Claim, Space};
 use crate::disk::{DiskId, FileId, Lane, Link, Member, MetadataCopy, label};
 
 /// What a change does to the size of the index.
@@ -15,7 +15,7 @@ pub enum Effect {
     Adds,
 }
 
-impl Stripes {
+impl Space {
     /// Asks the disks how much they have free, unless a band is being made, which does the same.
     pub fn measure(&self) {
         if let Some(_growth) = self.growth.try_lock() {
@@ -48,7 +48,7 @@ impl Stripes {
             let sharing = spaces.values().filter(|(other, _)| other.device == space.device).count();
             // The index as it is: on a disk that something else has filled, it cannot keep its reserve.
             let copy_bytes = index_bytes.map_or(0, |bytes| bytes + journal_bytes);
-            let band_bytes = self.space.lock().band_bytes(member.id);
+            let band_bytes = self.account.lock().band_bytes(member.id);
             let most = space.available_bytes / sharing as u64 + copy_bytes + band_bytes;
             // A disk that is behind may lack band files, and their room is not free.
             let capacity =
@@ -57,7 +57,7 @@ impl Stripes {
         }
         let exhausted = self.placement().choose(&self.rooms(Claim::User)).is_none();
         let allowed = self.count_metadata_room();
-        let mut account = self.space.lock();
+        let mut account = self.account.lock();
         (account.exhausted, account.allowed) = (exhausted, allowed);
     }
 
@@ -65,13 +65,13 @@ impl Stripes {
     pub fn held_bytes(&self, member: &Member) -> u64 {
         let holds_copy = member.metadata != MetadataCopy::None;
         let copy_bytes = if holds_copy { self.store.sizes().copy_bytes() } else { 0 };
-        self.space.lock().band_bytes(member.id) + copy_bytes
+        self.account.lock().band_bytes(member.id) + copy_bytes
     }
 
     /// How much of its band files a rebuild may have yet to allocate on a disk.
     fn owed_bytes(&self, member: &Member) -> u64 {
-        let behind_bytes = self.backlog.lock().get(&member.id).map_or(0, |backlog| backlog.bytes);
-        let band_bytes = self.space.lock().band_bytes(member.id);
+        let behind_bytes = self.backlogs.of(member.id).bytes;
+        let band_bytes = self.account.lock().band_bytes(member.id);
         if member.unverified { band_bytes } else { behind_bytes.min(band_bytes) }
     }
 
@@ -87,7 +87,7 @@ impl Stripes {
     pub(super) fn rooms(&self, claim: Claim) -> Vec<Room> {
         let (members, need_bytes) =
             (self.disks.roster().members, self.metadata_need_bytes(Effect::Adds));
-        let account = self.space.lock();
+        let account = self.account.lock();
         let room = |member: &Member| {
             let capacity_bytes = member.capacity_bytes;
             // Any disk may have to take on a copy, but a small one is not kept empty for that.
@@ -116,7 +116,7 @@ impl Stripes {
     }
 
     fn metadata_limit_bytes(&self, member: &Member) -> u64 {
-        member.capacity_bytes.saturating_sub(self.space.lock().band_bytes(member.id))
+        member.capacity_bytes.saturating_sub(self.account.lock().band_bytes(member.id))
     }
 
     /// The room for metadata on the holder that has least, and on the one that has most.
@@ -142,12 +142,12 @@ impl Stripes {
 
     /// Whether the index has room for such a change, as last measured.
     pub fn metadata_allows(&self, effect: Effect) -> bool {
-        effect <= self.space.lock().allowed
+        effect <= self.account.lock().allowed
     }
 
     /// How long the index file can get. A holder with next to no room is left behind if another has
     /// some, for it would make a checkpoint crawl.
-    pub(super) fn index_limit_bytes(&self) -> u64 {
+    pub fn index_limit_bytes(&self) -> u64 {
         self.measure();
         let (sizes, (least_bytes, most_bytes)) = (self.store.sizes(), self.holder_limits_bytes());
         let brisk_bytes = sizes.journal_bytes + sizes.index_used_bytes + sizes.journal_bytes / 4;

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::Band;
 use crate::code::{Code, CodeName};
 use crate::disk::{BLOCK_BYTES, BandId, DiskId};
+use crate::stripe::Band;
 
 /// What new bands are made with.
 #[derive(Clone, Debug)]

@@ -1,12 +1,14 @@
 //! The list of file blocks that could not be rebuilt.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::{EventKind, Pool, extents};
+use super::{Volume, extents};
 use crate::error::Result;
+use crate::events::{EventKind, Events};
 use crate::meta::{Key, Records, Table};
 use crate::stripe::{Edit, Mended};
 
@@ -30,9 +32,19 @@ pub fn clear(edit: &mut Edit<'_>, file: u64, blocks: Range<u64>) -> Result<()> {
     Ok(())
 }
 
-impl Pool {
+/// Lists damage, and tells of it.
+pub(super) struct DamageNews {
+    events: Arc<Events>,
+    in_metadata: AtomicBool,
+}
+
+impl DamageNews {
+    pub fn new(events: Arc<Events>) -> DamageNews {
+        DamageNews { events, in_metadata: AtomicBool::new(false) }
+    }
+
     /// Brings the list up to date with what a repair found.
-    pub fn record_damage(&self, edit: &mut Edit<'_>, mended: &Mended) -> Result<()> {
+    pub fn record(&self, edit: &mut Edit<'_>, mended: &Mended) -> Result<()> {
         if mended.lost.is_empty() && !exists(&edit.records)? {
             return Ok(());
         }
@@ -44,25 +56,14 @@ impl Pool {
                 {
                     let lost =
                         mended.lost.binary_search(&owned.span.start.plus(block - start)).is_ok();
-                    self.set_damaged(
-                        edit,
-                        owned.file,
-                        owned.first + u64::from(block - start),
-                        lost,
-                    )?;
+                    self.set(edit, owned.file, owned.first + u64::from(block - start), lost)?;
                 }
             }
         }
         Ok(())
     }
 
-    pub fn set_damaged(
-        &self,
-        edit: &mut Edit<'_>,
-        file: u64,
-        block: u64,
-        damaged: bool,
-    ) -> Result<()> {
+    pub fn set(&self, edit: &mut Edit<'_>, file: u64, block: u64, damaged: bool) -> Result<()> {
         let key = Key::new(Table::Damage, file, block);
         if edit.records.get(key)?.is_some() == damaged {
             return Ok(());
@@ -73,25 +74,49 @@ impl Pool {
             let message = format!(
                 "part of a file (inode {file}) cannot be rebuilt; `twillfs status` names it"
             );
-            self.announce(EventKind::DamageFound, None, message);
+            self.events.announce(EventKind::DamageFound, None, message);
         }
         edit.records.changes.insert(key, damaged.then(Bytes::new));
         Ok(())
     }
 
-    pub fn set_metadata_damaged(&self, damaged: bool) {
-        if !self.metadata_is_damaged.swap(damaged, Relaxed) && damaged {
+    pub fn set_in_metadata(&self, damaged: bool) {
+        if !self.in_metadata.swap(damaged, Relaxed) && damaged {
             let message =
                 "part of the index has no good copy; save the files with `twillfs extract`";
-            self.announce(EventKind::DamageFound, None, message.to_owned());
+            self.events.announce(EventKind::DamageFound, None, message.to_owned());
         }
     }
+}
 
-    pub(super) fn damaged_files(&self) -> Result<Vec<u64>> {
+impl Volume {
+    pub fn metadata_is_damaged(&self) -> bool {
+        self.damage.in_metadata.load(Relaxed)
+    }
+
+    pub fn set_metadata_damaged(&self, damaged: bool) {
+        self.damage.set_in_metadata(damaged);
+    }
+
+    pub fn has_damaged_files(&self) -> Result<bool> {
+        exists(&*self.store)
+    }
+
+    /// Counts no further than `most`.
+    pub fn count_damaged_blocks(&self, most: usize) -> Result<u64> {
+        Ok(self.store.scan(Table::Damage.all(), most)?.len() as u64)
+    }
+
+    /// Whether some stripe has lost its damaged blocks, and has yet to get its parity back.
+    pub fn lacks_parity(&self) -> bool {
+        matches!(self.store.first(Table::Recheck.all()), Ok(Some(_)))
+    }
+
+    pub fn damaged_files(&self) -> Result<Vec<u64>> {
         let mut files = Vec::new();
         let mut from = Table::Damage.only();
         while files.len() < MOST_LISTED_FILES
-            && let Some((key, _)) = self.stripes.store.first(from.to_end_of_table())?
+            && let Some((key, _)) = self.store.first(from.to_end_of_table())?
         {
             files.push(key.major);
             from = Key::new(Table::Damage, key.major + 1, 0);

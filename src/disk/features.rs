@@ -1,0 +1,50 @@
+//! Feature flags: what a pool holds that format 1 alone does not describe.
+//!
+//! A pool gets a flag only just before it needs it, so that until then older releases open it.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Feature {
+    bit: u32,
+    name: &'static str,
+}
+
+/// The flags of one pool, as in its labels.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features(u64);
+
+impl Feature {
+    /// No release knows this one.
+    #[cfg(test)]
+    pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
+
+    /// Bits and names are part of the disk format and of `status`.
+    const KNOWN: &[Feature] = &[
+        #[cfg(test)]
+        Feature::TRIAL,
+    ];
+}
+
+impl Features {
+    /// None if there is a flag that this program does not know.
+    pub fn from_bits(bits: u64) -> Option<Features> {
+        let known = Feature::KNOWN.iter().fold(0, |known, feature| known | 1 << feature.bit);
+        (bits & !known == 0).then_some(Features(bits))
+    }
+
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    pub fn has(self, feature: Feature) -> bool {
+        self.0 >> feature.bit & 1 == 1
+    }
+
+    pub fn insert(&mut self, feature: Feature) {
+        self.0 |= 1 << feature.bit;
+    }
+
+    pub fn names(self) -> Vec<String> {
+        let held = Feature::KNOWN.iter().filter(|&&feature| self.has(feature));
+        held.map(|feature| feature.name.to_owned()).collect()
+    }
+}

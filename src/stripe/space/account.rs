@@ -1,0 +1,113 @@
+//! The blocks that bands hold, and how many of them are promised.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Claim, Effect};
+use crate::disk::{BandId, DiskId};
+use crate::stripe::Band;
+
+/// Totals over all bands, so that no question about space needs a scan.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Ledger {
+    pub next_band: BandId,
+    pub capacity_blocks: u64,
+    /// In use, or garbage that has yet to be freed.
+    pub live_blocks: u64,
+    pub garbage_blocks: u64,
+    /// The free blocks that lie in wholly free stripes.
+    pub whole_free_blocks: u64,
+    /// How many bands survive each number of lost disks.
+    pub bands_by_tolerance: BTreeMap<u8, u64>,
+    pub band_bytes: BTreeMap<DiskId, u64>,
+}
+
+impl Ledger {
+    pub(super) fn adds_up(&self) -> bool {
+        self.capacity_blocks < 1 << 50
+            && self.garbage_blocks <= self.live_blocks
+            && self.live_blocks.saturating_add(self.whole_free_blocks) <= self.capacity_blocks
+            && self.band_bytes.values().all(|&bytes| bytes < 1 << 56)
+    }
+}
+
+pub(super) struct Account {
+    /// As committed.
+    pub ledger: Ledger,
+    /// Bands whose files exist, and which the next commit will record.
+    pub fresh: Vec<Arc<Band>>,
+    pub next_band: BandId,
+    pub reserved_blocks: u64,
+    /// Free blocks in gaps that were seen to be usable, and have not been promised since.
+    vetted_blocks: u64,
+    /// The last measurement found no room for a band.
+    pub exhausted: bool,
+    /// The most that the index had room for then.
+    pub allowed: Effect,
+}
+
+impl Account {
+    pub fn new(ledger: Ledger) -> Account {
+        Account {
+            next_band: ledger.next_band,
+            ledger,
+            fresh: Vec::new(),
+            reserved_blocks: 0,
+            vetted_blocks: 0,
+            exhausted: false,
+            allowed: Effect::Adds,
+        }
+    }
+
+    pub fn settle(&mut self, ledger: Ledger, adopted: &[BandId], reserved_blocks: u64) {
+        self.ledger = ledger;
+        self.fresh.retain(|band| !adopted.contains(&band.id));
+        self.reserved_blocks -= reserved_blocks;
+    }
+
+    fn fresh_blocks(&self) -> u64 {
+        self.fresh.iter().map(|band| band.capacity_blocks()).sum()
+    }
+
+    pub fn free_blocks(&self) -> u64 {
+        self.ledger.capacity_blocks - self.ledger.live_blocks + self.fresh_blocks()
+    }
+
+    pub fn whole_blocks(&self) -> u64 {
+        self.ledger.whole_free_blocks + self.fresh_blocks()
+    }
+
+    pub fn has_free(&self, blocks: u64) -> bool {
+        self.reserved_blocks + blocks <= self.free_blocks()
+    }
+
+    pub fn take_whole(&mut self, blocks: u64) -> bool {
+        self.reserved_blocks + blocks <= self.whole_blocks() && self.take(blocks, Claim::Pool)
+    }
+
+    /// Counts gaps too. A user gets only vetted ones; the pool's own work can cope with failing.
+    pub fn take(&mut self, blocks: u64, claim: Claim) -> bool {
+        let in_gaps =
+            blocks.saturating_sub(self.whole_blocks().saturating_sub(self.reserved_blocks));
+        let to_vet = if claim == Claim::User { in_gaps } else { 0 };
+        let fits = self.has_free(blocks) && to_vet <= self.vetted_blocks;
+        if fits {
+            self.reserved_blocks += blocks;
+            self.vetted_blocks -= to_vet;
+        }
+        fits
+    }
+
+    pub fn take_vetted(&mut self, blocks: u64, vetted_blocks: u64) -> bool {
+        self.vetted_blocks = vetted_blocks;
+        self.take(blocks, Claim::User)
+    }
+
+    pub fn band_bytes(&self, disk: DiskId) -> u64 {
+        let fresh = self.fresh.iter().filter(|band| band.disks.contains(&disk));
+        let fresh_bytes: u64 = fresh.map(|band| band.file_bytes()).sum();
+        self.ledger.band_bytes.get(&disk).unwrap_or(&0) + fresh_bytes
+    }
+}

@@ -1,0 +1,130 @@
+//! Keeping the right number of metadata copies, on the right disks.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{Rest, Volume};
+use crate::disk::{DiskId, Member, MetadataCopy, Standing};
+use crate::error::Result;
+use crate::meta::Key;
+
+const STEP_BYTES: u64 = 8 << 20;
+/// A larger index is not copied afresh until its missing disk has had time to return.
+const SMALL_INDEX_BYTES: u64 = 16 << 20;
+const GRACE: Duration = Duration::from_secs(60);
+/// How long a disk on which a copy failed is left alone. It doubles with each failure.
+const FIRST_REST: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(super) struct Copies {
+    /// The disk being filled, the next key to copy, and the pool's count of arrivals at the start.
+    /// An arrival interrupts a copy, which is then no reason to rest.
+    filling: Option<(DiskId, Key, u64)>,
+    short_since: Option<Duration>,
+    failed: BTreeMap<DiskId, Rest>,
+}
+
+impl Volume {
+    /// Does one step towards the right copies of the metadata. Returns whether there was work.
+    pub fn tend_copies(&self) -> Result<bool> {
+        let (store, copies) = (&self.store, &mut *self.copies.lock());
+        if let Some((id, key, arrivals)) = copies.filling.take() {
+            let committer = self.lock()?;
+            match store.continue_copy(key, STEP_BYTES)? {
+                Some(progress) if progress.next.is_some() => {
+                    copies.filling = progress.next.map(|key| (id, key, arrivals))
+                }
+                Some(_) if committer.empty_journal().and_then(|()| store.finish_copy())? => {
+                    copies.failed.remove(&id);
+                }
+                _ => copies.note_failure(self, id, arrivals),
+            }
+            return Ok(true);
+        }
+        let (members, online) = (self.disks.roster().members, self.disks.online());
+        let members: Vec<Member> =
+            members.into_iter().filter(|member| online.contains(&member.id)).collect();
+        if let Some(id) = copies.next_to_fill(self, &members) {
+            let _committer = self.lock()?;
+            if store.start_copy(id) {
+                copies.filling = Some((id, Key::FIRST, self.arrivals()));
+            } else {
+                copies.note_failure(self, id, self.arrivals());
+            }
+            return Ok(true);
+        }
+        let Some(id) = copies.surplus(self, &members) else { return Ok(false) };
+        let _committer = self.lock()?;
+        store.drop_copy(id).map(|()| true)
+    }
+}
+
+impl Copies {
+    fn note_failure(&mut self, volume: &Volume, id: DiskId, arrivals: u64) {
+        self.failed.insert(id, Rest::after(self.failed.get(&id), FIRST_REST, volume, arrivals));
+    }
+
+    fn next_to_fill(&mut self, volume: &Volume, online: &[Member]) -> Option<DiskId> {
+        let (fixed, draining, now) =
+            (volume.fixed_copies(), volume.settings().draining, volume.host().uptime());
+        let short = staying_copies(volume, online) < volume.wanted_copies();
+        self.short_since = short.then(|| self.short_since.unwrap_or(now));
+        let may_return = |member: &Member, online: bool| {
+            !online
+                && member.metadata != MetadataCopy::None
+                && member.standing != Standing::Faulted
+                && Some(member.id) != draining
+        };
+        let in_grace = volume.store.sizes().index_used_bytes > SMALL_INDEX_BYTES
+            && self.short_since.is_some_and(|since| now < since + GRACE)
+            && !volume.disks.select(may_return).is_empty();
+        // A copy moves off a disk that something else has filled, before it runs out of room.
+        let cramped = roomy_copies(volume, online) < volume.wanted_copies();
+        let is_resting = |id| self.failed.get(&id).is_some_and(|rest: &Rest| rest.lasts(volume));
+        let wanted = online.iter().filter(|member| match member.metadata {
+            _ if Some(member.id) == draining || is_resting(member.id) => false,
+            MetadataCopy::Current => false,
+            _ if fixed.contains(&member.id) => true,
+            _ if !short => cramped && volume.space.fits_metadata(member),
+            MetadataCopy::Behind(_) => true,
+            MetadataCopy::None => !in_grace && volume.space.has_room_for_copy(member),
+        });
+        let room_bytes =
+            |member: &Member| member.capacity_bytes.saturating_sub(volume.space.held_bytes(member));
+        let best = wanted.min_by_key(|member| {
+            (member.metadata == MetadataCopy::None, Reverse(room_bytes(member)))
+        });
+        best.map(|member| member.id)
+    }
+
+    /// A copy that is not needed, once there are enough without it.
+    fn surplus(&self, volume: &Volume, online: &[Member]) -> Option<DiskId> {
+        let (fixed, draining) = (volume.fixed_copies(), volume.settings().draining);
+        let spare = staying_copies(volume, online).checked_sub(volume.wanted_copies())?;
+        let unneeded = online.iter().filter(|member| match member.metadata {
+            MetadataCopy::None => false,
+            _ if fixed.contains(&member.id) => false,
+            MetadataCopy::Behind(_) => true,
+            _ if Some(member.id) == draining => true,
+            _ if volume.space.fits_metadata(member) => {
+                roomy_copies(volume, online) > volume.wanted_copies()
+            }
+            _ => spare > 0,
+        });
+        let worst = unneeded
+            .min_by_key(|member| (member.metadata == MetadataCopy::Current, member.capacity_bytes));
+        worst.map(|member| member.id)
+    }
+}
+
+fn staying_copies<'a>(volume: &Volume, online: impl IntoIterator<Item = &'a Member>) -> usize {
+    let draining = volume.settings().draining;
+    let stays =
+        |member: &&Member| member.metadata == MetadataCopy::Current && Some(member.id) != draining;
+    online.into_iter().filter(stays).count()
+}
+
+fn roomy_copies(volume: &Volume, online: &[Member]) -> usize {
+    staying_copies(volume, online.iter().filter(|member| volume.space.fits_metadata(member)))
+}

@@ -1,0 +1,156 @@
+//! Changes that are committed together.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::extents::INLINE_BYTES;
+use super::{BLOCK_BYTES, Change, DataChange};
+use crate::meta::Changes;
+use crate::runs::Runs;
+use crate::stripe::ZERO_BLOCK;
+
+/// Large enough that a spinning disk spends little of a commit seeking. Two groups fit in memory.
+const FULL_DATA_BYTES: u64 = 128 << 20;
+const FULL_RECORD_BYTES: u64 = 4 << 20;
+/// A group this large is committed at once, so that the disks work while the writer does.
+const DUE_DATA_BYTES: u64 = 8 << 20;
+/// Estimates of the journal space taken by a key, a file's extent and a block's checksums.
+const KEY_BYTES: u64 = 24;
+const EXTENT_BYTES: u64 = 64;
+const CHECKSUM_BYTES: u64 = 16;
+
+#[derive(Default)]
+pub(super) struct Group {
+    pub number: u64,
+    pub records: Changes,
+    pub files: BTreeMap<u64, DirtyFile>,
+    pub reserved_blocks: u64,
+    /// When its first change came.
+    pub since: Option<Duration>,
+    data_bytes: u64,
+    record_bytes: u64,
+    /// Some of its blocks were accepted with no reservation.
+    is_short: bool,
+}
+
+#[derive(Default)]
+pub(super) struct DirtyFile {
+    pub size_bytes: u64,
+    /// Committed blocks that are gone.
+    pub punched: Runs,
+    pub blocks: BTreeMap<u64, Bytes>,
+}
+
+/// What was set aside for a change, and found out about it, before it joins a group.
+pub(super) struct Admission {
+    pub reserved_blocks: u64,
+    /// If not, only blocks that have no place yet are covered.
+    pub covers_every_block: bool,
+    pub punched_extents: u64,
+}
+
+/// The most committed extents that one change may punch.
+pub(super) fn most_punched_extents(journal_bytes: u64) -> usize {
+    (full_record_bytes(journal_bytes) / 2 / EXTENT_BYTES) as usize
+}
+
+fn full_record_bytes(journal_bytes: u64) -> u64 {
+    FULL_RECORD_BYTES.min(journal_bytes / 4)
+}
+
+impl Group {
+    pub fn numbered(number: u64) -> Group {
+        Group { number, ..Group::default() }
+    }
+
+    pub fn is_full(&self, journal_bytes: u64) -> bool {
+        self.data_bytes >= FULL_DATA_BYTES || self.record_bytes >= full_record_bytes(journal_bytes)
+    }
+
+    pub fn has_much_data(&self) -> bool {
+        self.data_bytes >= DUE_DATA_BYTES
+    }
+
+    pub fn is_large(&self, journal_bytes: u64) -> bool {
+        self.has_much_data() || self.record_bytes >= full_record_bytes(journal_bytes) / 2
+    }
+
+    /// Returns how many of the reserved blocks turn out not to be needed.
+    pub fn add(&mut self, change: Change, admission: &Admission, now: Duration) -> u64 {
+        self.since.get_or_insert(now);
+        self.record_bytes += admission.punched_extents * EXTENT_BYTES;
+        for (key, value) in change.records {
+            let bytes = KEY_BYTES + value.as_ref().map_or(0, Bytes::len) as u64;
+            if self.records.insert(key, value).is_none() || bytes > 256 {
+                self.record_bytes += bytes;
+            }
+        }
+        let replaced = change.data.map_or(0, |data| self.add_data(data));
+        self.is_short |= !admission.covers_every_block;
+        let surplus = if self.is_short { 0 } else { replaced };
+        self.reserved_blocks += admission.reserved_blocks - surplus;
+        surplus
+    }
+
+    /// Returns how many of the written blocks were dirty already.
+    fn add_data(&mut self, change: DataChange) -> u64 {
+        let file = self.files.entry(change.file).or_default();
+        file.size_bytes = change.size_bytes;
+        if let Some(range) = change.punch.filter(|range| !range.is_empty()) {
+            file.blocks.extract_if(range.clone(), |_, _| true).for_each(drop);
+            file.punched.insert(range);
+        }
+        let (mut added, mut replaced) = (0, 0);
+        let mut insert = |index, block| match file.blocks.insert(index, block) {
+            Some(_) => replaced += 1,
+            None => added += 1,
+        };
+        for (first, mut bytes) in change.writes {
+            assert!(bytes.len() % BLOCK_BYTES == 0);
+            // Counted even where it replaces blocks: those may share a buffer that lives on.
+            self.data_bytes += bytes.len() as u64;
+            for index in first..first + (bytes.len() / BLOCK_BYTES) as u64 {
+                insert(index, bytes.split_to(BLOCK_BYTES));
+            }
+        }
+        change.zeros.into_iter().flatten().for_each(|index| insert(index, ZERO_BLOCK.clone()));
+        let tail_bytes = change.size_bytes % BLOCK_BYTES as u64;
+        let inline_bytes =
+            if added > 0 && tail_bytes <= INLINE_BYTES as u64 { tail_bytes } else { 0 };
+        self.record_bytes += EXTENT_BYTES + inline_bytes + added * CHECKSUM_BYTES;
+        replaced
+    }
+}
+
+impl DirtyFile {
+    /// The dirty blocks within `range`.
+    pub fn runs(&self, range: Range<u64>) -> Runs {
+        let mut runs: Vec<Range<u64>> = Vec::new();
+        for (&index, _) in self.blocks.range(range) {
+            match runs.last_mut() {
+                Some(run) if run.end == index => run.end += 1,
+                _ => runs.push(index..index + 1),
+            }
+        }
+        runs.into()
+    }
+
+    /// A stream's blocks are one run, and the disks should not wait while they are walked.
+    pub fn all_runs(&self) -> Runs {
+        match self.blocks.first_key_value().zip(self.blocks.last_key_value()) {
+            Some(((&first, _), (&last, _))) if last - first + 1 == self.blocks.len() as u64 => {
+                Runs::from(first..last + 1)
+            }
+            _ => self.runs(0..u64::MAX),
+        }
+    }
+
+    pub fn short_last_block(&self) -> Option<u64> {
+        let (block, bytes) =
+            (self.size_bytes / BLOCK_BYTES as u64, self.size_bytes as usize % BLOCK_BYTES);
+        (1..=INLINE_BYTES).contains(&bytes).then_some(block)
+    }
+}

@@ -1,0 +1,126 @@
+//! What repair does to stripes: healing them, and bringing disks up to date.
+
+use std::collections::BTreeSet;
+
+use super::{Committer, Mended, Volume, extents};
+use crate::disk::{BandId, DiskId};
+use crate::error::Result;
+use crate::meta::{Changes, Key, Records, Table};
+
+const DAMAGED_BLOCKS_AT_ONCE: usize = 256;
+const RECHECKS_AT_ONCE: usize = 64;
+const BANDS_MARKED_AT_ONCE: usize = 1024;
+
+/// A band and a stripe in it.
+pub type Position = (BandId, u32);
+
+impl Volume {
+    /// Mends some of what reads have complained of. Returns how many blocks, or None if there is
+    /// no complaint.
+    pub fn heal_suspects(&self) -> Result<Option<u64>> {
+        if let Some(key) = self.store.take_suspect() {
+            return Ok(Some(self.lock()?.verify_index(key, 0)?.repaired));
+        }
+        if let Some((band, stripes)) = self.stripes.take_suspects() {
+            return Ok(Some(self.lock()?.heal(band, &stripes)?.repaired_blocks));
+        }
+        let Some((first, _)) = self.store.first(Table::Recheck.all())? else { return Ok(None) };
+        self.lock()?.heal_rechecks(first).map(Some)
+    }
+
+    /// Has the stripes of some damaged blocks healed again, from `from` on in their list.
+    /// Returns where to go on, or None if there were none.
+    pub fn suspect_damaged(&self, from: Key) -> Result<Option<Key>> {
+        let damaged = self.store.scan(from.to_end_of_table(), DAMAGED_BLOCKS_AT_ONCE)?;
+        for (key, _) in &damaged {
+            let found = extents::find(&*self.store, key.major, key.minor..key.minor + 1)?;
+            for span in found.iter().filter_map(extents::Extent::span) {
+                let band = self.stripes.band(span.start.band)?;
+                self.stripes.suspect(band.id, span.start.block / band.blocks_per_stripe());
+            }
+        }
+        Ok(damaged.last().and_then(|(key, _)| key.next()))
+    }
+}
+
+impl Committer<'_> {
+    /// Mends stripes, and records what cannot be mended. Each comes with whether its bad blocks
+    /// have been counted against their disks already.
+    pub fn heal(&self, band: BandId, stripes: &[(u32, bool)]) -> Result<Mended> {
+        let mut edit = self.volume.stripes.begin()?;
+        let mended = edit.heal(band, stripes)?;
+        self.volume.damage.record(&mut edit, &mended)?;
+        edit.commit(0)?;
+        Ok(mended)
+    }
+
+    /// Gives parity back to the stripes of one band whose lost blocks were deleted or overwritten.
+    fn heal_rechecks(&self, first: Key) -> Result<u64> {
+        // Until it is freed, a deleted block counts as lost.
+        if self.volume.has_garbage() {
+            return self.collect_garbage().map(|()| 0);
+        }
+        let mut edit = self.volume.stripes.begin()?;
+        let mut stripes = Vec::new();
+        for (key, _) in edit.records.scan(first.to_end_of_major(), RECHECKS_AT_ONCE)? {
+            edit.records.delete(key);
+            stripes.push((key.minor as u32, true));
+        }
+        let mended = edit.heal(BandId::from_key(first), &stripes)?;
+        self.volume.damage.record(&mut edit, &mended)?;
+        edit.commit(0).map(|()| mended.repaired_blocks)
+    }
+
+    /// Marks unverified disks as lacking all of some bands, from `from` on. Returns where to go on.
+    /// At the end the marks say all that the disks lack, so they are no longer unverified.
+    pub fn mark_bands(&self, disks: &BTreeSet<DiskId>, from: BandId) -> Result<Option<BandId>> {
+        let volume = self.volume;
+        // The bands made since the last commit must be marked too.
+        self.save(Changes::new())?;
+        let (mut edit, mut next) = (volume.stripes.begin()?, Some(from));
+        for _ in 0..BANDS_MARKED_AT_ONCE {
+            let band = next.map(|from| volume.next_band(from)).transpose()?.flatten();
+            next = band.as_ref().map(|band| BandId(band.id.0 + 1));
+            let Some(band) = band else { break };
+            for &disk in band.disks.iter().filter(|disk| disks.contains(disk)) {
+                edit.mark_whole_band(&band, disk)?;
+            }
+        }
+        edit.commit(0)?;
+        if next.is_none() {
+            for &id in disks {
+                volume.disks.edit_member(id, |member| member.unverified = false);
+            }
+            volume.disks.publish()?;
+        }
+        Ok(next)
+    }
+
+    /// Rebuilds the next stripes that any of `disks` lacks, for as long as `go_on` allows, and moves
+    /// `position` past them. None if there are no more.
+    pub fn catch_up(
+        &self,
+        disks: &BTreeSet<DiskId>,
+        position: &mut Position,
+        go_on: impl Fn(&Mended) -> bool,
+    ) -> Result<Option<Mended>> {
+        let stripes = &self.volume.stripes;
+        let mut edit = stripes.begin()?;
+        let (band, marks) = loop {
+            let Some((band, mut marks)) = stripes.next_stale(position.0)? else { return Ok(None) };
+            if band != position.0 {
+                *position = (band, 0);
+            }
+            marks.retain(|disk, _| disks.contains(disk));
+            if !marks.is_empty() {
+                break (stripes.band(band)?, marks);
+            }
+            *position = (BandId(band.0 + 1), 0);
+        };
+        let (stripe, mended) = edit.catch_up(&band, &marks, position.1, go_on)?;
+        self.volume.damage.record(&mut edit, &mended)?;
+        edit.commit(0)?;
+        *position = band.position(stripe);
+        Ok(Some(mended))
+    }
+}

@@ -1,0 +1,91 @@
+//! What the volume does by itself as time passes, and nothing once it is tidy.
+
+use std::time::Duration;
+
+use super::{Committer, Volume};
+use crate::error::Result;
+
+const TIDY_AFTER: Duration = Duration::from_secs(3);
+const MEASURE_EVERY: Duration = Duration::from_secs(1);
+
+impl Volume {
+    /// Returns when `tick` has a commit to make, or after `longest`.
+    pub fn wait_for_work(&self, longest: Duration) {
+        let has_garbage = self.may_write() && self.has_garbage();
+        self.pending.wait(self.host.uptime(), longest, has_garbage, self.disks.is_available());
+    }
+
+    /// Does whatever is due.
+    pub fn tick(&self) -> Result<()> {
+        if !self.may_write() || !self.disks.is_available() {
+            return Ok(());
+        }
+        let now = self.host.uptime();
+        let due = self.pending.due(now);
+        if due.commit {
+            self.sync()?;
+            self.measure_if_old();
+            // A writer that stopped to make a band would wait behind the whole of the next commit.
+            if let Some(blocks) = due.stream_blocks {
+                let _committer = self.lock()?;
+                self.space.grow_ahead(blocks)?;
+            }
+        } else if self.has_garbage() {
+            self.lock()?.collect_garbage()?;
+        } else if let Some(since) = due.untidy_since.filter(|&since| now >= since + TIDY_AFTER) {
+            let committer = self.lock()?;
+            self.pending.note_tidy(since);
+            committer.tidy()?;
+        }
+        if self.disks.owes_labels() {
+            let _committer = self.lock()?;
+            self.disks.publish()?;
+        }
+        Ok(())
+    }
+
+    /// Asks for a tidy-up once things are quiet.
+    pub fn note_activity(&self) {
+        self.pending.note_activity(self.host.uptime());
+    }
+
+    /// Whether some blocks that no file has are yet to be freed.
+    pub fn has_garbage(&self) -> bool {
+        self.space.garbage_blocks() > 0
+    }
+
+    pub(super) fn measure_if_old(&self) {
+        let (now, mut measured_at) = (self.host.uptime(), self.measured_at.lock());
+        if measured_at.is_none_or(|then| now >= then + MEASURE_EVERY) {
+            *measured_at = Some(now);
+            drop(measured_at);
+            self.measure();
+        }
+    }
+}
+
+impl Committer<'_> {
+    pub(super) fn collect_garbage(&self) -> Result<()> {
+        let mut edit = self.volume.stripes.begin()?;
+        edit.collect_garbage(self.garbage_budget())?;
+        edit.commit(0)
+    }
+
+    /// Makes all space that can be free, free.
+    pub fn reclaim(&self) -> Result<()> {
+        self.commit_all()?;
+        while self.volume.has_garbage() {
+            self.collect_garbage()?;
+        }
+        while self.volume.stripes.release_empty_bands()? {}
+        self.volume.measure();
+        Ok(())
+    }
+
+    pub(super) fn tidy(&self) -> Result<()> {
+        self.commit_all()?;
+        while self.volume.stripes.release_empty_bands()? {}
+        self.volume.refresh_redundancy();
+        self.empty_journal()
+    }
+}
