@@ -36,7 +36,7 @@ impl Filesystem {
         };
         if inode.kind != Kind::Directory {
             if set.drop_privileges {
-                inode.permissions &= !privileges(inode.permissions);
+                inode.permissions &= !privileges(inode.permissions, set.by_outsider);
             }
             if set.uid.is_some() || set.gid.is_some() {
                 transaction.drop_capabilities(id, &mut inode)?;
@@ -60,18 +60,25 @@ impl Filesystem {
         Ok(inode.attributes(id))
     }
 
-    /// Clears setuid and setgid before an ordinary user's write. True if there were any.
-    pub fn drop_privileges(&self, id: InodeId) -> Result<bool> {
-        if privileges(self.attributes(id)?.permissions) == 0 {
+    /// Clears setuid and setgid before an ordinary user's write. True if it cleared any.
+    pub fn drop_privileges(
+        &self,
+        id: InodeId,
+        is_outsider: impl FnOnce(&Attributes) -> bool,
+    ) -> Result<bool> {
+        let old = self.attributes(id)?;
+        let by_outsider = is_outsider(&old);
+        if privileges(old.permissions, by_outsider) == 0 {
             return Ok(false);
         }
-        self.set_attributes(id, &SetAttributes { drop_privileges: true, ..Default::default() })?;
+        let set = SetAttributes { drop_privileges: true, by_outsider, ..Default::default() };
+        self.set_attributes(id, &set)?;
         Ok(true)
     }
 }
 
-/// The bits that raise the rights of whoever runs the file.
-fn privileges(permissions: u16) -> u16 {
-    let group = if permissions & GROUP_EXECUTE != 0 { SET_GROUP_ID } else { 0 };
+/// The bits that raise the rights of whoever runs the file, or would after one `chmod g+x`.
+fn privileges(permissions: u16, by_outsider: bool) -> u16 {
+    let group = if by_outsider || permissions & GROUP_EXECUTE != 0 { SET_GROUP_ID } else { 0 };
     permissions & (SET_USER_ID | group)
 }

@@ -117,6 +117,8 @@ pub struct SetAttributes {
     pub modified: Option<SetTime>,
     /// Clears setuid and setgid, as `chown` or an ordinary user's write does.
     pub drop_privileges: bool,
+    /// The caller is not in the file's group, so setgid goes even if the group cannot execute it.
+    pub by_outsider: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

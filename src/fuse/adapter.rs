@@ -92,8 +92,14 @@ impl Adapter {
     }
 
     /// Clears setuid and setgid, and tells the kernel, which would go on honouring them.
-    pub fn drop_privileges(&self, inode: INodeNo, is_unprivileged: bool) -> Result<()> {
-        if is_unprivileged && self.filesystem.drop_privileges(inode.0)? {
+    pub fn drop_privileges(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        is_unprivileged: bool,
+    ) -> Result<()> {
+        let is_outsider = |file: &Attributes| may_not_keep_setgid(request, file);
+        if is_unprivileged && self.filesystem.drop_privileges(inode.0, is_outsider)? {
             self.connection.expire_attributes(inode.0);
         }
         Ok(())
@@ -141,6 +147,8 @@ impl Adapter {
             let owner = self.filesystem.attributes(inode)?.uid;
             set.drop_privileges |= is_root(request) || request.uid() == Some(owner);
         }
+        set.by_outsider = set.drop_privileges
+            && may_not_keep_setgid(request, &self.filesystem.attributes(inode)?);
         self.filesystem.set_attributes(inode, &set)
     }
 
@@ -153,9 +161,9 @@ impl Adapter {
         mode: XattrMode,
     ) -> Result<()> {
         // Like `chmod`, a new ACL takes setgid from a file whose group the caller is not in.
-        if name.as_bytes() == ACCESS_ACL && !is_root(request) {
+        if name.as_bytes() == ACCESS_ACL {
             let old = self.filesystem.attributes(inode)?;
-            if old.permissions & SET_GROUP_ID != 0 && !is_in_group(request, old.gid) {
+            if may_not_keep_setgid(request, &old) {
                 let permissions = Some(old.permissions & !SET_GROUP_ID);
                 let set = SetAttributes { permissions, ..SetAttributes::default() };
                 self.filesystem.set_attributes(inode, &set)?;
@@ -194,6 +202,11 @@ pub fn generation(attributes: &Attributes) -> Generation {
 /// Stands in for the caller's capabilities, which a request does not carry.
 pub fn is_root(request: &Request) -> bool {
     request.uid() == Some(0)
+}
+
+/// Whether the file is setgid, to a group that the caller has no right to.
+fn may_not_keep_setgid(request: &Request, file: &Attributes) -> bool {
+    file.permissions & SET_GROUP_ID != 0 && !is_root(request) && !is_in_group(request, file.gid)
 }
 
 fn is_in_group(request: &Request, gid: u32) -> bool {

@@ -73,6 +73,7 @@ impl Filesystem for Adapter {
             accessed: atime.map(convert::set_time),
             modified: mtime.map(convert::set_time),
             drop_privileges,
+            ..SetAttributes::default()
         };
         reply_attr(reply, self.set_attributes(request, inode.0, set));
     }
@@ -191,12 +192,12 @@ impl Filesystem for Adapter {
     }
 
     fn write(
-        &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, data: &[u8],
         how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.turns.begin();
         let written = self
-            .drop_privileges(inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
+            .drop_privileges(request, inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
             .and_then(|()| self.with_room(|| self.filesystem.write(inode.0, offset, data)));
         match written {
             Ok(()) => reply.written(data.len() as u32),
@@ -210,7 +211,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.begin();
         let allocated = convert::allocation(mode).and_then(|how| {
-            self.drop_privileges(inode, !is_root(request))?;
+            self.drop_privileges(request, inode, !is_root(request))?;
             self.with_room(|| self.filesystem.allocate(inode.0, offset, length, how))
         });
         reply_empty(reply, allocated);
@@ -240,8 +241,9 @@ impl Filesystem for Adapter {
         let _turn = self.turns.begin();
         let length = length.min(MAX_COPY_BYTES);
         let copy = || self.filesystem.copy((from.0, from_offset), (to.0, to_offset), length);
-        let copied =
-            self.drop_privileges(to, !is_root(request)).and_then(|()| self.with_room(copy));
+        let copied = self
+            .drop_privileges(request, to, !is_root(request))
+            .and_then(|()| self.with_room(copy));
         match copied {
             Ok(length) => reply.written(length as u32),
             Err(error) => reply.error(error.into()),

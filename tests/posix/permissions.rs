@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::fs::{FileExt, MetadataExt, chown};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, chown};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 
@@ -62,9 +62,12 @@ fn any_change_of_contents_by_a_user_clears_setuid_and_setgid() {
         let (path, source) = (&pool.path("program"), &open(pool.path("source")));
         source.write_all_at(b"source", 0).unwrap();
         let write_only = || File::options().write(true).open(path).unwrap();
-        let changes: [&(dyn Fn() + Sync); 6] = [
+        let direct =
+            || File::options().write(true).custom_flags(libc::O_DIRECT).open(path).unwrap();
+        let changes: [&(dyn Fn() + Sync); 7] = [
             &|| write_only().write_all(b"x").unwrap(),
             &|| open(path).write_all(b"x").unwrap(),
+            &|| direct().write_all(b"x").unwrap(),
             &|| open(path).set_len(100).unwrap(),
             &|| drop(File::create(path).unwrap()),
             &|| fallocate(open(path), FallocateFlags::empty(), 0, 9000).unwrap(),
@@ -77,7 +80,22 @@ fn any_change_of_contents_by_a_user_clears_setuid_and_setgid() {
             assert_eq!(mode(path), 0o6777, "change {index} by root");
             as_user(ALICE, change);
             assert_eq!(mode(path), 0o777, "change {index}");
+
+            // Where the group cannot execute the file, only an outsider clears setgid.
+            chown(path, None, Some(BOB)).unwrap();
+            chmod(path, 0o2666);
+            change();
+            as_user(BOB, change);
+            as_member(ALICE, &[BOB], change);
+            assert_eq!(mode(path), 0o2666, "change {index} by root or a member");
+            as_user(ALICE, change);
+            assert_eq!(mode(path), 0o666, "change {index} by an outsider");
         }
+        chmod(path, 0o2666);
+        chown(path, Some(ALICE), None).unwrap();
+        assert_eq!(mode(path), 0o2666);
+        as_user(ALICE, || chown(path, None, Some(ALICE)).unwrap());
+        assert_eq!(mode(path), 0o666);
         chmod(path, 0o6777);
         chown(path, Some(BOB), None).unwrap();
         assert_eq!(mode(path), 0o777);

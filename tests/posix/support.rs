@@ -34,9 +34,15 @@ pub fn remount(pool: &Pool) {
 
 /// Runs `body` with no privileges, as the user and the group with this number.
 pub fn as_user<T: Send>(id: u32, body: impl FnOnce() -> T + Send) -> T {
+    as_member(id, &[], body)
+}
+
+/// Like `as_user`, with supplementary groups.
+pub fn as_member<T: Send>(id: u32, groups: &[u32], body: impl FnOnce() -> T + Send) -> T {
+    let groups: Vec<Gid> = groups.iter().copied().map(Gid::from_raw).collect();
     let (uid, gid) = (Uid::from_raw(id), Gid::from_raw(id));
     let run = || {
-        set_thread_groups(&[]).unwrap();
+        set_thread_groups(&groups).unwrap();
         set_thread_res_gid(gid, gid, gid).unwrap();
         set_thread_res_uid(uid, uid, uid).unwrap();
         body()
