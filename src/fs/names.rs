@@ -104,7 +104,7 @@ impl Filesystem {
         self.apply_dropping_link(transaction, guards, target, is_directory)
     }
 
-    /// Makes an inode with what it inherits from `parent`; `place` gives it its name.
+    /// Makes an inode; `place` gives it its name.
     fn make(
         &self,
         parent: InodeId,
@@ -116,8 +116,23 @@ impl Filesystem {
         // Nobody else knows the new inode yet, so it needs no lock.
         let _guard = self.locks.write(parent);
         let mut transaction = self.begin();
+        let mut inode = self.new_inode(&mut transaction, parent, id, &new)?;
+        place(&mut transaction, id, &mut inode)?;
+        transaction.put_inode(id, &inode);
+        transaction.apply()?;
+        Ok(inode.attributes(id))
+    }
+
+    /// An inode with what it inherits from `parent`, for the caller to name and to put.
+    pub(super) fn new_inode(
+        &self,
+        transaction: &mut Transaction<'_>,
+        parent: InodeId,
+        id: InodeId,
+        new: &NewInode,
+    ) -> Result<Inode> {
         let directory = transaction.directory(parent)?;
-        let mut inode = Inode::new(&new, parent, self.generation, transaction.now);
+        let mut inode = Inode::new(new, parent, self.generation, transaction.now);
         if directory.permissions & SET_GROUP_ID != 0 {
             inode.gid = directory.gid;
             if inode.kind == Kind::Directory {
@@ -127,9 +142,6 @@ impl Filesystem {
         if inode.kind != Kind::Symlink {
             transaction.inherit_acls(parent, &directory, id, &mut inode, new.umask)?;
         }
-        place(&mut transaction, id, &mut inode)?;
-        transaction.put_inode(id, &inode);
-        transaction.apply()?;
-        Ok(inode.attributes(id))
+        Ok(inode)
     }
 }

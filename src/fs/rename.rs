@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 
 use super::records::Target;
 use super::transaction::Transaction;
-use super::{Error, Filesystem, InodeId, Kind, ROOT, RenameMode, Result};
+use super::{Error, Filesystem, InodeId, Kind, NewInode, Owner, ROOT, RenameMode, Result};
 use crate::error::Error as PoolError;
 use crate::volume::Effect;
 
@@ -19,6 +19,33 @@ impl Filesystem {
         mode: RenameMode,
     ) -> Result<()> {
         self.volume.admit(Effect::Alters)?;
+        self.move_entry((parent, name), (new_parent, new_name), mode, None)
+    }
+
+    /// Renames, and in the same change gives the old name to the character device 0:0, with which
+    /// an overlay hides that name in its lower layers.
+    pub fn rename_leaving_whiteout(
+        &self,
+        from: (InodeId, &OsStr),
+        to: (InodeId, &OsStr),
+        mode: RenameMode,
+        owner: Owner,
+    ) -> Result<()> {
+        if mode == RenameMode::Exchange {
+            return Err(Error::Invalid);
+        }
+        self.volume.admit(Effect::Adds)?;
+        let whiteout = (self.next_inode()?, NewInode::new(Kind::CharacterDevice, 0, owner));
+        self.move_entry(from, to, mode, Some(whiteout))
+    }
+
+    fn move_entry(
+        &self,
+        (parent, name): (InodeId, &OsStr),
+        (new_parent, new_name): (InodeId, &OsStr),
+        mode: RenameMode,
+        whiteout: Option<(InodeId, NewInode)>,
+    ) -> Result<()> {
         let mut moving_directory = None;
         loop {
             let guards = self.lock_entries(&[(parent, name), (new_parent, new_name)])?;
@@ -56,6 +83,11 @@ impl Filesystem {
                 transaction.remove_entry(new_parent, new_name)?;
             }
             transaction.move_to(source, new_parent, new_name)?;
+            if let Some((id, new)) = whiteout {
+                let inode = self.new_inode(&mut transaction, parent, id, &new)?;
+                transaction.add_entry(parent, name, Target { inode: id, kind: new.kind })?;
+                transaction.put_inode(id, &inode);
+            }
             return match other {
                 Some(other) if mode == RenameMode::Exchange => {
                     transaction.move_to(other, parent, name)?;

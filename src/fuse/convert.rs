@@ -98,7 +98,7 @@ pub fn set_time(time: TimeOrNow) -> SetTime {
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),

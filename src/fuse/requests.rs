@@ -17,6 +17,8 @@ use crate::volume::BLOCK_BYTES;
 const ENTRY_BYTES: usize = 160;
 /// Keeps one request from holding a thread for long. Callers go on after a short copy.
 const MAX_COPY_BYTES: u64 = 64 << 20;
+/// Only space limits inodes, so they are counted in files of one block, with their records.
+const SMALL_FILE_BYTES: u64 = BLOCK_BYTES as u64 + 512;
 
 thread_local! {
     /// Fresh memory for each read would cost more than the read.
@@ -147,11 +149,16 @@ impl Filesystem for Adapter {
 
     fn rename(
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
-        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+        flags: RenameFlags, whiteout_owner: Option<Owner>, reply: ReplyEmpty,
     ) {
         let _turn = self.turns.begin();
-        let renamed = convert::rename_mode(flags)
-            .and_then(|mode| self.filesystem.rename(parent.0, name, new_parent.0, new_name, mode));
+        let (from, to) = ((parent.0, name), (new_parent.0, new_name));
+        let renamed = convert::rename_mode(flags).and_then(|mode| match whiteout_owner {
+            None => self.filesystem.rename(parent.0, name, new_parent.0, new_name, mode),
+            Some(owner) => {
+                self.filesystem.rename_leaving_whiteout(from, to, mode, convert::owner(owner))
+            }
+        });
         reply_empty(reply, self.settled(renamed));
     }
 
@@ -303,9 +310,10 @@ impl Filesystem for Adapter {
         let free_bytes = usage.total_bytes.saturating_sub(usage.used_bytes);
         let [total, free, available] = [usage.total_bytes, free_bytes, usage.available_bytes]
             .map(|bytes| bytes / BLOCK_BYTES as u64);
-        // No inode counts, as on btrfs: there is no limit but space.
-        let block_bytes = BLOCK_BYTES as u32;
-        reply.statfs(total, free, available, 0, 0, block_bytes, MAX_NAME_BYTES as u32, block_bytes);
+        let [files, free_files] =
+            [usage.total_bytes, usage.available_bytes].map(|bytes| bytes / SMALL_FILE_BYTES);
+        let (block, name_bytes) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
+        reply.statfs(total, free, available, files, free_files, block, name_bytes, block);
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -9,6 +9,7 @@ mod examples;
 mod identity;
 mod lifetime;
 mod names;
+mod overlay;
 mod permissions;
 mod scale;
 mod sharing;

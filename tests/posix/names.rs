@@ -62,7 +62,6 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
         assert_eq!(rename("two", "b/two", RenameFlags::NOREPLACE), 0);
         assert_eq!(rename("b/two", "absent", RenameFlags::EXCHANGE), libc::ENOENT);
         assert_eq!(rename("a", "a/tree", RenameFlags::EXCHANGE), libc::EINVAL);
-        assert_eq!(rename("b/two", "gone", RenameFlags::WHITEOUT), libc::EINVAL);
         assert_eq!(rename("a/tree", "b/one", RenameFlags::EXCHANGE), 0);
         for _ in ["cached", "from the disks"] {
             let found = shell(pool, "cat a/tree b/two b/one/leaf; stat -c %h a b");
