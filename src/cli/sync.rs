@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use super::EXIT_OK;
 use super::shared::target::{self, Target};
 use crate::control::Request;
+use crate::fuse;
 
 /// Wait until everything written so far is durable
 #[derive(clap::Args)]
@@ -19,10 +20,10 @@ pub struct Args {
 pub fn run(args: Args) -> Result<u8> {
     let mountpoint = target::widen_to_pool(&args.mountpoint)?;
     let mut target = Target::mounted(&mountpoint)?;
-    // Pages written through a shared mapping are still the kernel's. Root may be shut out of a
-    // user's mount, and then has only the daemon's answer.
-    let mapped = std::fs::File::open(&mountpoint).map_or(Ok(()), rustix::fs::syncfs);
+    let started = fuse::start_writeback(&mountpoint);
     target.call(Request::Sync)?;
+    // Only now have all the pages been answered.
+    let mapped = started.and_then(|root| Ok(root.map_or(Ok(()), rustix::fs::syncfs)?));
     mapped.context(
         "some pages written through mmap were not saved, though all else is durable; check \
          `twillfs status`, and write those files again",

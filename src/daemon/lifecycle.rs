@@ -1,7 +1,6 @@
 //! A mount from start to end: open, mount, serve, and close however the end comes.
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, OnceLock};
@@ -16,9 +15,9 @@ use super::hook::Hook;
 use super::logger::{self, Sink};
 use super::opening::require_unmounted;
 use super::{Parent, Service, open_pool};
-use crate::control::{Handler, Identity, Reply, Request, Server};
+use crate::control::{Handler, Identity, JobRequest, Reply, Request, Server};
 use crate::fs::Filesystem;
-use crate::fuse::{self, Mount, MountOptions};
+use crate::fuse::{self, Mount, MountOptions, Writeback};
 use crate::pool::{self, DiskState, Pool};
 use crate::text::plain;
 
@@ -46,6 +45,7 @@ struct Daemon {
     service: Arc<Service>,
     mountpoint: PathBuf,
     device: u64,
+    writeback: Arc<Writeback>,
     stop: Sender<Stop>,
     closed: OnceLock<Result<(), String>>,
 }
@@ -107,6 +107,7 @@ fn run(
         service: service.clone(),
         mountpoint: mountpoint.to_owned(),
         device: mount.device(),
+        writeback: mount.writeback(),
         stop,
         closed: OnceLock::new(),
     });
@@ -188,6 +189,7 @@ impl Daemon {
         log::warn!(
             "closing the pool while the kernel still holds it; its last users will get errors"
         );
+        self.wait_for_pages();
         // No write may be accepted after the last commit. `close` reports what fails here.
         let _ = self.service.pool().volume().set_read_only(true);
     }
@@ -198,14 +200,19 @@ impl Daemon {
 
     /// Unmounts even a busy mount, since a signal cannot be refused.
     fn unmount(&self) {
+        self.wait_for_pages();
         if !self.is_mounted() || fuse::unmount(&self.mountpoint, false).is_ok() {
             return;
         }
-        // Fetches what open files still have in the kernel's cache.
-        if let Ok(root) = File::open(&self.mountpoint) {
-            let _ = rustix::fs::syncfs(root);
-        }
+        let _ = fuse::start_writeback(&self.mountpoint);
+        self.wait_for_pages();
         if let Err(error) = fuse::unmount(&self.mountpoint, true) {
+            log::warn!("{error:#}");
+        }
+    }
+
+    fn wait_for_pages(&self) {
+        if let Err(error) = self.writeback.wait() {
             log::warn!("{error:#}");
         }
     }
@@ -238,6 +245,12 @@ impl Handler for Daemon {
     }
 
     fn handle(&self, request: Request) -> Result<Reply> {
+        // Each of these draws a line under what has been written.
+        if let Request::Sync | Request::SetReadOnly(true) | Request::Start(JobRequest::Seal) =
+            request
+        {
+            self.writeback.wait()?;
+        }
         let Request::Close = request else {
             return self.service.handle(request);
         };

@@ -15,6 +15,7 @@ use super::connection::Connection;
 use super::convert::file_attr;
 use super::syncs::Syncs;
 use super::turns::Turns;
+use super::writeback::Writeback;
 use super::{THREADS, kernel};
 use crate::error::Error as PoolError;
 use crate::fs::{
@@ -32,7 +33,7 @@ pub const HANDLE: FileHandle = FileHandle(0);
 pub const OPEN_MODE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-const MAX_BACKGROUND_REQUESTS: u16 = 32;
+pub const MAX_BACKGROUND_REQUESTS: u16 = 32;
 
 /// The kernel's writeback cache is left off, so that ENOSPC comes from `write`.
 const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
@@ -46,7 +47,8 @@ const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
 pub struct Adapter {
     pub filesystem: Arc<Filesystem>,
     pub connection: Arc<Connection>,
-    pub turns: Turns,
+    pub turns: Arc<Turns>,
+    pub writeback: Arc<Writeback>,
     pub capabilities: InitFlags,
     /// Whether the kernel is told to stop sending `open` and `release`.
     pub skips_opens: bool,
@@ -57,9 +59,11 @@ pub struct Adapter {
 impl Adapter {
     pub fn new(filesystem: Arc<Filesystem>, syncs_names: bool) -> Adapter {
         let connection = Arc::<Connection>::default();
+        let turns = Arc::new(Turns::new(THREADS, connection.clone()));
         Adapter {
             filesystem,
-            turns: Turns::new(THREADS, connection.clone()),
+            writeback: Arc::new(Writeback::new(connection.clone(), turns.clone())),
+            turns,
             connection,
             skips_opens: false,
             capabilities: InitFlags::empty(),

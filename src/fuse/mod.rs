@@ -13,6 +13,7 @@ mod syscall;
 mod table;
 mod turns;
 mod unmount;
+mod writeback;
 
 use std::fs::File;
 use std::io;
@@ -27,7 +28,8 @@ use fuser::{Config, Session, SessionACL};
 use self::adapter::Adapter;
 pub use self::options::MountOptions;
 pub use self::table::{MountEntry, find_mount, mountpoint_above, mountpoints};
-pub use self::unmount::{clear_dead_mount, is_dead, remount, unmount};
+pub use self::unmount::{clear_dead_mount, is_dead, remount, start_writeback, unmount};
+pub use self::writeback::Writeback;
 use crate::fs::Filesystem;
 use crate::text::plain;
 
@@ -43,6 +45,7 @@ pub struct Mount {
     filesystem: Arc<Filesystem>,
     session: JoinHandle<io::Result<()>>,
     device: u64,
+    writeback: Arc<Writeback>,
 }
 
 /// Fails with the remedy if this user cannot mount here.
@@ -70,7 +73,7 @@ pub fn mount(
     options.read_only |= !filesystem.volume().may_write();
     filesystem.keep_until_forgotten();
     let adapter = Adapter::new(filesystem.clone(), options.syncs_names());
-    let shared = adapter.connection.clone();
+    let (shared, writeback) = (adapter.connection.clone(), adapter.writeback.clone());
 
     // A dying process drops its mount namespace before its descriptors. Were it the last one in
     // there, the unmount would wait for ever for an answer from that very process.
@@ -88,7 +91,7 @@ pub fn mount(
             session.run()
         })?;
         helper::enlist(mountpoint);
-        Ok(Mount { filesystem, session, device: entry.device })
+        Ok(Mount { filesystem, session, device: entry.device, writeback })
     };
     start().inspect_err(|_| drop(unmount(mountpoint, true)))
 }
@@ -116,6 +119,10 @@ impl Mount {
     /// The `st_dev` of the mount's files.
     pub fn device(&self) -> u64 {
         self.device
+    }
+
+    pub fn writeback(&self) -> Arc<Writeback> {
+        self.writeback.clone()
     }
 
     /// Returns once the kernel has ended the session and all that it asked for is durable.

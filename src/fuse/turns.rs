@@ -5,9 +5,10 @@
 //! listening, and otherwise looks out for the next request for a moment before it sleeps. Those
 //! that stepped aside come back, one per tick, for as long as nobody reports having caught up.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -29,6 +30,9 @@ pub struct Turns {
     /// Threads wait aside in the queue of this lock, and its holder does the ticking.
     aside: Mutex<()>,
     lookout: Duration,
+    begun: AtomicU64,
+    /// Makes even a busy thread sleep after its answer.
+    is_calling_roll: AtomicBool,
 }
 
 /// One thread's answer to one request. Drop it after the reply is sent.
@@ -44,12 +48,32 @@ impl Turns {
             caught_up: AtomicBool::new(false),
             aside: Mutex::new(()),
             lookout: if is_parallel { LOOKOUT } else { Duration::ZERO },
+            begun: AtomicU64::new(0),
+            is_calling_roll: AtomicBool::new(false),
         }
     }
 
     pub fn begin(&self) -> Turn<'_> {
         self.listening.fetch_sub(1, Relaxed);
+        self.begun.fetch_add(1, Relaxed);
         Turn(self)
+    }
+
+    pub fn begun(&self) -> u64 {
+        self.begun.load(Relaxed)
+    }
+
+    /// Returns once every request that has been read has reached its handler. For one caller at a
+    /// time. fuser does the reading and tells nobody, but it never sleeps between the two steps,
+    /// so it is enough to see each of its threads asleep once.
+    pub fn wait_until_begun(&self) {
+        self.is_calling_roll.store(true, Relaxed);
+        for task in std::fs::read_dir("/proc/self/task").into_iter().flatten().flatten() {
+            while is_awake_reader(&task.path()) {
+                thread::sleep(TICK / 4);
+            }
+        }
+        self.is_calling_roll.store(false, Relaxed);
     }
 
     fn look_out(&self) {
@@ -75,8 +99,18 @@ impl Turns {
     }
 }
 
+/// Waiting for a page fault is the state D, and counts as awake.
+fn is_awake_reader(task: &Path) -> bool {
+    let stat = std::fs::read_to_string(task.join("stat")).unwrap_or_default();
+    let name_on = stat.split_once(" (fuser-").and_then(|(_, rest)| rest.split_once(") "));
+    name_on.is_some_and(|(_, state)| state.starts_with(['R', 'D']))
+}
+
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
+        if self.0.is_calling_roll.load(Relaxed) {
+            thread::sleep(TICK);
+        }
         match self.0.listening.compare_exchange(0, 1, Relaxed, Relaxed) {
             Ok(_) => self.0.look_out(),
             Err(_) => self.0.step_aside(),
@@ -87,6 +121,31 @@ impl Drop for Turn<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_roll_call_waits_for_a_reader_that_has_not_reached_its_handler() {
+        let turns = Turns::new(1, Arc::default());
+        let (has_read, has_begun, is_over) = <(AtomicBool, AtomicBool, AtomicBool)>::default();
+        let read = || {
+            has_read.store(true, Relaxed);
+            let start = Instant::now();
+            while start.elapsed() < 25 * TICK {}
+            has_begun.store(true, Relaxed);
+            while !is_over.load(Relaxed) {
+                drop(turns.begin());
+            }
+        };
+        let was_waited_for = thread::scope(|scope| {
+            thread::Builder::new().name("fuser-0".into()).spawn_scoped(scope, read).unwrap();
+            while !has_read.load(Relaxed) {
+                thread::yield_now();
+            }
+            turns.wait_until_begun();
+            is_over.store(true, Relaxed);
+            has_begun.load(Relaxed)
+        });
+        assert!(was_waited_for);
+    }
 
     #[test]
     fn every_thread_comes_back_while_one_is_stuck() {
