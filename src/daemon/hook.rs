@@ -9,6 +9,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::standing::Standing;
 use crate::events::Event;
 use crate::pool::Pool;
 use crate::text::plain;
@@ -21,6 +22,7 @@ pub struct Hook {
     pub program: OsString,
     pub mountpoint: PathBuf,
     pub pool: Arc<Pool>,
+    pub standing: Standing,
 }
 
 pub struct RunningHook {
@@ -55,7 +57,9 @@ impl Hook {
 
     fn run(&self, event: &Event) -> io::Result<ExitStatus> {
         let status = self.pool.status();
-        let mut child = Command::new(&self.program)
+        let mut child = self
+            .standing
+            .give_to(&mut Command::new(&self.program))
             .env("TWILLFS_EVENT", event.kind.name())
             .env("TWILLFS_MESSAGE", &event.message)
             .env("TWILLFS_DISK", event.disk.clone().unwrap_or_default())

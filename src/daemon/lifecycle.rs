@@ -14,11 +14,13 @@ use signal_hook::iterator::Signals;
 use super::hook::Hook;
 use super::logger::{self, Sink};
 use super::opening::require_unmounted;
-use super::{Parent, Service, open_pool};
-use crate::control::{Handler, Identity, JobRequest, Reply, Request, Server};
+use super::standing::Standing;
+use super::{Parent, Service, open_pool, scope};
+use crate::control::{Handler, Identity, Reply, Request, Server};
 use crate::fs::Filesystem;
 use crate::fuse::{self, Mount, MountOptions, Writeback};
 use crate::pool::{self, DiskState, Pool};
+use crate::repair::JobRequest;
 use crate::text::plain;
 
 /// How long the kernel gets to end the session after an unmount. It never does while files are
@@ -59,6 +61,7 @@ pub(crate) fn serve(
 ) -> Result<()> {
     // The working directory would keep its disk busy.
     std::env::set_current_dir("/")?;
+    let standing = Standing::raise();
     let pool = open_pool(disks, &settings.pool)?;
     if settings.pool.read_only {
         require_unmounted(&pool)?;
@@ -71,7 +74,7 @@ pub(crate) fn serve(
     logger::start(if in_background { Sink::Syslog } else { Sink::Stderr });
     let service = Arc::new(Service::start(pool, Some(filesystem.clone()))?);
     let served = fuse::mount(filesystem, mountpoint, &settings.kernel)
-        .and_then(|mount| run(&service, mount, mountpoint, settings, signals, parent));
+        .and_then(|mount| run(&service, mount, mountpoint, settings, standing, signals, parent));
     served.and(service.close()).inspect_err(|error| {
         if in_background {
             log::error!("{error:#}");
@@ -99,6 +102,7 @@ fn run(
     mount: Mount,
     mountpoint: &Path,
     settings: &Settings,
+    standing: Standing,
     signals: Signals,
     parent: Option<Parent>,
 ) -> Result<()> {
@@ -115,11 +119,12 @@ fn run(
         daemon.listen_for_stops(mount, signals)?;
         let server = Server::start(daemon.device, daemon.clone())
             .context("cannot open the control socket")?;
-        daemon.announce(parent)?;
+        daemon.announce(daemon.leave_session(), parent)?;
         let hook = settings.on_event.clone().map(|program| Hook {
             program,
             mountpoint: mountpoint.to_owned(),
             pool: service.pool().clone(),
+            standing,
         });
         Ok((server, hook.map(Hook::start).transpose()?))
     };
@@ -150,7 +155,13 @@ impl Daemon {
         Ok(())
     }
 
-    fn announce(&self, parent: Option<Parent>) -> Result<()> {
+    /// Returns a warning if that fails and it matters.
+    fn leave_session(&self) -> Option<String> {
+        let error = scope::leave_session(&self.service.pool().status().pool).err()?;
+        fuse::find_mount(&self.mountpoint)?.is_fuseblk.then(|| error.to_string())
+    }
+
+    fn announce(&self, own_warning: Option<String>, parent: Option<Parent>) -> Result<()> {
         let pool = self.service.pool();
         let status = pool.status();
         // These failed the first write, after the pool had given its own warnings.
@@ -161,7 +172,7 @@ impl Daemon {
                 "the pool is degraded, without {path} ({reason}); `twillfs status` says what to do"
             )
         });
-        for warning in pool.warnings().iter().cloned().chain(faults) {
+        for warning in pool.warnings().iter().cloned().chain(faults).chain(own_warning) {
             log::warn!("{warning}");
             if parent.is_some() {
                 eprintln!("twillfs: warning: {warning}");

@@ -7,7 +7,9 @@ mod lifecycle;
 mod logger;
 mod opening;
 mod process;
+mod scope;
 mod service;
+mod standing;
 mod tuning;
 
 pub(crate) use lifecycle::{Settings, serve};

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 
 use rustix::process::{self, Pid, WaitOptions};
 
@@ -42,10 +42,13 @@ pub(crate) fn fork() -> io::Result<Forked> {
 
 /// The daemon would otherwise keep a calling script's locks and pipes for as long as it lives.
 fn close_inherited(keep: &PipeWriter) {
-    let keep = keep.as_raw_fd() as u32;
-    for (first, last) in [(3, keep - 1), (keep + 1, u32::MAX)] {
+    // Linux before 5.9 has no `close_range`.
+    let listing = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let open: Vec<RawFd> =
+        listing.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    for descriptor in open.into_iter().filter(|&fd| fd > 2 && fd != keep.as_raw_fd()) {
         // SAFETY: nothing in this program owns a descriptor yet, other than `keep`.
-        unsafe { libc::syscall(libc::SYS_close_range, first, last, 0) };
+        unsafe { libc::close(descriptor) };
     }
 }
 

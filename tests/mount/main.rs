@@ -20,4 +20,5 @@ mod scrub;
 mod sick;
 mod space;
 mod spellings;
+mod standing;
 mod telling;
