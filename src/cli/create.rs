@@ -8,6 +8,7 @@ use rustix::process::{getegid, geteuid};
 
 use super::EXIT_OK;
 use super::shared::code_choice::CodeChoice;
+use super::shared::health::warning;
 use super::shared::output::{self, count, say};
 use super::shared::paths;
 use crate::code::{Code, CodeName};
@@ -72,11 +73,12 @@ pub fn run(args: Args) -> Result<u8> {
 /// Labels the directories, and gives the pool a root directory that belongs to this user.
 pub fn create(disks: &[PathBuf], options: &CreateOptions) -> Result<Created> {
     let host = Arc::new(RealHost::new());
-    let created = Pool::create(host.clone(), disks, options)?;
+    let mut created = Pool::create(host.clone(), disks, options)?;
     let owner = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     let format = || -> Result<()> {
         let pool = Pool::open(host, disks, Options::default())?;
         Filesystem::format(pool.volume(), owner)?;
+        created.warnings.extend(pool.status().disks.iter().filter_map(warning));
         Ok(pool.close()?)
     };
     format().context("the pool is only half made; empty its directories and try again")?;

@@ -52,7 +52,8 @@ impl Drivers {
         let watched = pool.clone();
         drivers.repeat("watch", move || {
             watched.watch_disks();
-            BEAT
+            watched.wait_for_mounts(BEAT);
+            Duration::ZERO
         })?;
 
         let repair = repair.clone();

@@ -7,9 +7,10 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::standing::Standing;
+use crate::disk::Stopwatch;
 use crate::events::Event;
 use crate::pool::Pool;
 use crate::text::plain;
@@ -69,7 +70,7 @@ impl Hook {
             .env("TWILLFS_CAN_LOSE", status.can_lose.to_string())
             .stdin(Stdio::null())
             .spawn()?;
-        let started = Instant::now();
+        let started = Stopwatch::start();
         while child.try_wait()?.is_none() {
             if started.elapsed() > TIME_LIMIT {
                 child.kill()?;

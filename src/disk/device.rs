@@ -8,6 +8,8 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::Hazard;
+
 /// Band files are kept this many to a folder, so that no listing grows with the pool.
 pub const BANDS_PER_FOLDER: u32 = 1024;
 
@@ -68,6 +70,9 @@ pub trait Disk: Send + Sync {
     /// Never shortens a file or changes what it holds.
     fn allocate(&self, file: FileId, length_bytes: u64) -> io::Result<()>;
 
+    /// Creates the file if needed, and cuts it short or extends it with a hole.
+    fn set_length(&self, file: FileId, length_bytes: u64) -> io::Result<()>;
+
     /// Deletes a file, if it exists.
     fn remove(&self, file: FileId) -> io::Result<()>;
 
@@ -96,7 +101,23 @@ pub trait Disk: Send + Sync {
     /// Tries to lock out other programs until this value is dropped.
     fn try_lock(&self, exclusive: bool) -> io::Result<bool>;
 
-    /// False once the disk was unmounted. Never waits and touches no device.
+    /// Whether the label may differ from what it was at the last call. Some filesystems pass on no
+    /// locks, so another program may have written it.
+    fn label_has_changed(&self) -> bool {
+        false
+    }
+
+    /// Whether this error may mean only that the disk's server is away.
+    fn is_outage(&self, _: &io::Error) -> bool {
+        false
+    }
+
+    /// Why the disk is a poor place for data, if that is known. Never waits.
+    fn hazard(&self) -> Option<Hazard> {
+        None
+    }
+
+    /// False while the disk is unmounted, though it may still work. Never waits and touches no device.
     fn is_attached(&self) -> bool;
 
     fn latency(&self) -> Latency;
@@ -116,6 +137,12 @@ pub trait Host: Send + Sync {
     fn wall_clock(&self) -> SystemTime;
 
     fn sleep(&self, duration: Duration);
+
+    /// Sleeps, but returns true at once if anything was mounted or unmounted since the last call.
+    fn wait_for_mounts(&self, longest: Duration) -> bool {
+        self.sleep(longest);
+        false
+    }
 
     fn random(&self) -> u64;
 }

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::{BLOCK_BYTES, Disk, FileId, Latency, label};
+use super::stopwatch::{GLANCE, Stopwatch};
+use super::{BLOCK_BYTES, Disk, FileId, Hazard, Latency, label};
 
 /// A read that takes longer than this is answered from other disks where that is possible.
 const PATIENCE: Duration = Duration::from_millis(500);
-const POLL: Duration = Duration::from_millis(50);
 
 /// Reads have a queue of their own, or each would wait behind a whole commit.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ pub struct Drive {
 
 struct Activity {
     timeout: Duration,
-    busy_since: [Mutex<Option<Instant>>; 2],
+    busy_since: [Mutex<Option<Stopwatch>>; 2],
     /// Set once the disk has hung. Work still queued is dropped, not done late.
     abandoned: AtomicBool,
     pace: Mutex<Option<Pace>>,
@@ -174,6 +174,14 @@ impl Drive {
         self.disk.is_attached()
     }
 
+    pub fn is_outage(&self, error: &io::Error) -> bool {
+        self.disk.is_outage(error)
+    }
+
+    pub fn hazard(&self) -> Option<Hazard> {
+        self.disk.hazard()
+    }
+
     pub fn is_hung(&self) -> bool {
         self.activity.is_hung()
     }
@@ -190,7 +198,7 @@ impl Drive {
 
 impl Activity {
     fn busy_for(&self, lane: Lane) -> Duration {
-        self.busy_since[lane as usize].lock().map_or(Duration::ZERO, |since| since.elapsed())
+        self.busy_since[lane as usize].lock().map_or(Duration::ZERO, Stopwatch::elapsed)
     }
 
     fn is_hung(&self) -> bool {
@@ -221,7 +229,7 @@ impl<T> Ticket<T> {
             Outcome::Queued(receiver, activity) => (receiver, activity),
         };
         loop {
-            match receiver.recv_timeout(POLL) {
+            match receiver.recv_timeout(GLANCE) {
                 Ok(result) => return Some(result),
                 Err(RecvTimeoutError::Timeout) if !activity.is_hung() => {}
                 Err(_) => return Some(Err(hung())),
@@ -241,7 +249,7 @@ fn start_worker(lane: Lane, activity: Arc<Activity>) -> Sender<Task> {
     let (sender, tasks) = mpsc::channel::<Task>();
     let work = move || {
         for task in tasks.iter().filter(|_| !activity.abandoned.load(Relaxed)) {
-            *activity.busy_since[lane as usize].lock() = Some(Instant::now());
+            *activity.busy_since[lane as usize].lock() = Some(Stopwatch::start());
             task();
             *activity.busy_since[lane as usize].lock() = None;
         }

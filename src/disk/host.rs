@@ -54,6 +54,10 @@ impl Host for RealHost {
         std::thread::sleep(duration);
     }
 
+    fn wait_for_mounts(&self, longest: Duration) -> bool {
+        self.mounts.wait_for_change(longest)
+    }
+
     fn random(&self) -> u64 {
         let mut bytes = [0; 8];
         match getrandom(&mut bytes, GetRandomFlags::empty()) {

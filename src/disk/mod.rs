@@ -10,15 +10,18 @@ mod probe;
 mod set;
 #[cfg(test)]
 pub mod sim;
+mod stopwatch;
 mod writes;
 
 pub use device::{BANDS_PER_FOLDER, BandId, Disk, FileId, Host, Latency, Space};
+pub use directory::Hazard;
 pub use drive::{Blocks, Drive, Lane, Ticket, hung};
 pub use features::{Feature, Features};
 pub use host::RealHost;
 pub use label::{DiskId, Member, MetadataCopy, Standing};
 pub use probe::{Candidate, Probe};
 pub use set::{DiskSet, Fault, Link, Redundancy};
+pub use stopwatch::Stopwatch;
 pub use writes::Writes;
 
 /// The unit of checksums, of parity and of all backing I/O.

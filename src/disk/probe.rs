@@ -4,10 +4,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::label::{self, Found};
-use super::{Disk, Host, Space, drive};
+use super::{Disk, Host, Space, Stopwatch, drive};
 
 /// An opened directory and what it holds.
 pub struct Candidate {
@@ -43,14 +43,14 @@ impl Probe {
         exclusive: bool,
         timeout: Duration,
     ) -> Vec<io::Result<Candidate>> {
-        let deadline = Instant::now() + timeout;
+        let started = Stopwatch::start();
         let probes: Vec<_> = paths.iter().map(|path| Probe::start(host, path, exclusive)).collect();
-        let wait = |probe: Probe| probe.wait(deadline.saturating_duration_since(Instant::now()));
+        let wait = |probe: Probe| probe.wait(timeout.saturating_sub(started.elapsed()));
         probes.into_iter().map(wait).collect()
     }
 
     pub fn wait(self, timeout: Duration) -> io::Result<Candidate> {
-        self.0.recv_timeout(timeout).unwrap_or_else(|_| Err(drive::hung()))
+        Stopwatch::start().receive(&self.0, timeout).unwrap_or_else(|_| Err(drive::hung()))
     }
 
     pub fn poll(&self) -> Option<io::Result<Candidate>> {

@@ -1,5 +1,8 @@
 //! A pool's disks as they stand now, and the labels that record it.
 
+mod tenure;
+mod unmounted;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
@@ -7,7 +10,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::label::{self, Label, Member, MetadataCopy, Roster, Standing};
+use self::tenure::{TakenOver, Tenure};
+use super::label::{Label, Member, MetadataCopy, Roster, Standing};
 use super::{DiskId, Drive, Lane};
 use crate::code::Code;
 use crate::error::{Error, Result};
@@ -38,6 +42,8 @@ pub struct Link {
     /// Why the member is not in use.
     pub reason: Option<String>,
     read_errors: u64,
+    /// The member was unmounted, and stays in use because the pool needs it.
+    held: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +58,7 @@ pub enum Fault {
 
 pub struct DiskSet {
     pub timeout: Duration,
+    pub(super) tenure: Tenure,
     state: Mutex<State>,
 }
 
@@ -65,6 +72,7 @@ struct State {
     available: bool,
     /// Disks whose labels say that the pool is closed. The next round must reach half of them.
     unaware: BTreeSet<DiskId>,
+    is_taken_over: bool,
 }
 
 impl Link {
@@ -76,6 +84,16 @@ impl Link {
     /// The member's own disk, if it is faulted and can still be read.
     pub fn faulted(&self) -> Option<Arc<Drive>> {
         self.donor.clone().filter(|_| self.donor_is_own)
+    }
+
+    /// What the user should know of a member that is in use, to follow its path.
+    pub fn warning(&self) -> Option<String> {
+        let hazard = self.drive.as_ref()?.hazard().map(|hazard| hazard.to_string());
+        self.is_held().then(|| unmounted::HELD.to_owned()).or(hazard)
+    }
+
+    fn is_held(&self) -> bool {
+        self.held && self.drive.is_some()
     }
 }
 
@@ -98,6 +116,7 @@ impl DiskSet {
     /// A crash may have left a round of the next epoch on disks that are absent now. Three rounds
     /// outrank it: one that brings all disks to this epoch, one that ties, one that wins.
     pub fn new(mut roster: Roster, timeout: Duration) -> DiskSet {
+        let tenure = Tenure::new(roster.pool, roster.epoch);
         roster.epoch = roster.epoch.saturating_sub(1);
         let state = State {
             roster,
@@ -106,8 +125,9 @@ impl DiskSet {
             rounds_owed: 3,
             available: false,
             unaware: BTreeSet::new(),
+            is_taken_over: false,
         };
-        DiskSet { timeout, state: Mutex::new(state) }
+        DiskSet { timeout, tenure, state: Mutex::new(state) }
     }
 
     pub fn roster(&self) -> Roster {
@@ -195,6 +215,9 @@ impl DiskSet {
     /// Puts a member in use. Not during a commit, which would take it for written.
     pub fn attach(&self, id: DiskId, drive: Arc<Drive>) {
         let mut state = self.state.lock();
+        if state.is_taken_over {
+            return;
+        }
         let link = state.links.entry(id).or_default();
         *link = Link { drive: Some(drive), donor: link.predecessor(), ..Link::default() };
         state.set_standing(id, Standing::Active);
@@ -245,6 +268,9 @@ impl DiskSet {
     /// Takes a member out of use because work on `drive` failed.
     pub fn fail(&self, id: DiskId, drive: &Arc<Drive>, lane: Lane, error: &io::Error) {
         let state = &mut *self.state.lock();
+        if !state.is_taken_over && error.get_ref().is_some_and(|cause| cause.is::<TakenOver>()) {
+            return state.give_way();
+        }
         let in_use = state.links.get(&id).and_then(|link| link.drive.as_ref());
         if !in_use.is_some_and(|in_use| Arc::ptr_eq(in_use, drive)) {
             return;
@@ -264,6 +290,10 @@ impl DiskSet {
             // there, the disk rejoins and is rebuilt.
             state.roster.distrust(id);
             return state.detach(id, Standing::Missing, &error.to_string());
+        }
+        if drive.is_outage(error) {
+            // Let go of, like a disk that hung, so that it is tried again.
+            return state.detach(id, Standing::Faulted, &error.to_string());
         }
         state.fault(id, &error.to_string());
     }
@@ -344,13 +374,15 @@ impl DiskSet {
 
     fn write_round(&self, roster: &Roster, drives: &[(DiskId, Arc<Drive>)]) -> BTreeSet<DiskId> {
         let submit = |(id, drive): &(DiskId, Arc<Drive>)| {
+            let tenure = self.tenure.clone();
             let serial = roster.member(*id).expect("only members are linked").identity.serial;
             let label = Label { serial, roster: roster.clone() };
             drive.submit(Lane::Write, move |disk| {
-                label::require(disk)?;
+                tenure.require(disk)?;
                 label.write(disk)
             })
         };
+        self.tenure.extend_to(roster.epoch);
         let tickets: Vec<_> = drives.iter().map(submit).collect();
         let mut reached = BTreeSet::new();
         for ((id, drive), ticket) in drives.iter().zip(tickets) {

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::{Disk, DiskId, DiskSet, Drive, FileId, Lane, Ticket, label};
+use super::{Disk, DiskId, DiskSet, Drive, FileId, Lane, Ticket};
 
 /// Queued writes keep their buffers alive, so the queue is bounded.
 const QUEUE_LIMIT_BYTES: usize = 64 << 20;
@@ -105,8 +105,9 @@ impl<'a> Writes<'a> {
                     self.failed.insert(id);
                     return;
                 };
+                let tenure = self.disks.tenure.clone();
                 let (batch, broken): (Vec<Call>, _) =
-                    (vec![Box::new(label::require)], Arc::default());
+                    (vec![Box::new(move |disk| tenure.require(disk))], Arc::default());
                 place.insert(Target { drive, broken, batch, batch_bytes: 0, is_handed_over: false })
             }
         };

@@ -38,6 +38,8 @@ pub struct DiskStatus {
     pub path: String,
     pub state: DiskState,
     pub reason: Option<String>,
+    /// Follows the path in a sentence.
+    pub warning: Option<String>,
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
@@ -105,6 +107,7 @@ impl Pool {
             path: plain(member.identity.path()),
             state: self.disk_state(member, &impaired),
             reason: self.disks.link(member.id).reason,
+            warning: self.disks.link(member.id).warning(),
             read_errors: member.errors.read,
             write_errors: member.errors.write,
             checksum_errors: member.errors.checksum,

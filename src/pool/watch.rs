@@ -74,11 +74,16 @@ impl Pool {
         searching
     }
 
+    /// Returns when `watch_disks` may have an unmounted disk to release, or after `longest`.
+    pub fn wait_for_mounts(&self, longest: Duration) {
+        if self.volume.host().wait_for_mounts(longest) {
+            self.disks.check_held();
+        }
+    }
+
     pub(super) fn release_departed(&self) {
         for (id, link) in self.disks.links() {
-            if let Some(drive) =
-                link.drive.as_ref().filter(|drive| !drive.is_attached() || drive.is_hung())
-            {
+            if let Some(drive) = link.drive.as_ref().filter(|drive| drive.is_hung()) {
                 self.disks.fail(id, drive, Lane::Read, &disk::hung());
             }
             let Some(donor) = link.donor.filter(|donor| !donor.is_attached() || donor.is_hung())
@@ -93,6 +98,7 @@ impl Pool {
                 self.disks.detach(id, Standing::Missing, "it was unmounted");
             }
         }
+        self.disks.release_unmounted(|| self.volume.impaired());
     }
 
     /// A disk faulted for errors waits for `online`, unless the pool cannot do without it.

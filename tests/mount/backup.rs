@@ -66,11 +66,12 @@ fn every_pair_of_disks_may_go_live_and_at_mount() {
 #[test]
 fn a_third_lost_disk_gives_eio_and_harms_nothing() {
     sandboxed(|| {
-        let pool = Pool::mounted();
+        let ext4 = Backing::Ext4(64);
+        let pool = Pool::mounted_on(&[DISK, ext4, ext4, ext4, DISK, DISK], "");
         let files = Files::write(pool.path("files"), 1);
         let large = Large::write(pool.path("large"), 16);
         pool.remount();
-        (1..4).for_each(|disk| pool.unplug(disk));
+        (1..4).for_each(|disk| pull(&pool, disk));
         pool.command("status").exits(2).says("Too many disks are gone");
         assert_eq!(fs::read(pool.path("large")).unwrap_err().raw_os_error(), Some(libc::EIO));
         pool.command("scrub").exits(2).says("too many disks");

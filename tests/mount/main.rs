@@ -6,6 +6,7 @@ mod support;
 
 mod access;
 mod backup;
+mod btrfs;
 mod codes;
 mod extract;
 mod growing;
@@ -22,3 +23,5 @@ mod space;
 mod spellings;
 mod standing;
 mod telling;
+mod unmounted;
+mod views;

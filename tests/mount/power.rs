@@ -2,9 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::process::Signal;
@@ -12,16 +10,7 @@ use rustix::process::Signal;
 use crate::common::*;
 use crate::support::*;
 
-const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587d;
-const NO_LOG_FLUSH: u32 = 2;
 const TABLE_BLOCKS: u64 = 509;
-
-fn cut_power(disk: &Path) {
-    let root = File::open(disk).unwrap();
-    // SAFETY: the request reads one `u32`, which outlives the call.
-    let result = unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &NO_LOG_FLUSH) };
-    assert_eq!(result, 0, "{}", io::Error::last_os_error());
-}
 
 fn file_contents(step: u64) -> Vec<u8> {
     noise(step, fastrand::Rng::with_seed(step).usize(..300_000))

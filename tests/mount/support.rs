@@ -1,7 +1,8 @@
 //! What the topics share: other users, damage to backing files, and filling a pool.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -54,6 +55,22 @@ pub fn stop(process: Pid) {
             status.map_or(true, |status| status.contains("State:\tT"))
         })
     });
+}
+
+/// Stops an ext4 disk dead, with its log unflushed.
+pub fn cut_power(disk: &Path) {
+    const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587d;
+    const NO_LOG_FLUSH: u32 = 2;
+    let root = File::open(disk).unwrap();
+    // SAFETY: the request reads one `u32`, which outlives the call.
+    let result = unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &NO_LOG_FLUSH) };
+    assert_eq!(result, 0, "{}", io::Error::last_os_error());
+}
+
+/// What is left of an ext4 disk whose cable was pulled. Unlike `unplug`, the pool cannot hold on.
+pub fn pull(pool: &Pool, disk: usize) {
+    cut_power(&pool.disks[disk]);
+    pool.unplug(disk);
 }
 
 /// The directories that hold the disks' files, plugged in or not.

@@ -166,8 +166,8 @@ fn damage_is_not_called_the_only_loss_while_too_many_disks_are_gone() {
 #[test]
 fn a_mounted_pool_with_no_disk_left_has_failed() {
     sandboxed(|| {
-        let pool = Pool::mounted();
-        (0..6).for_each(|disk| pool.unplug(disk));
+        let pool = Pool::mounted_on(&[Backing::Ext4(32); 6], "");
+        (0..6).for_each(|disk| pull(&pool, disk));
         pool.await_status("all disks are missing", |status| {
             of_each_disk(status, "state") == json!(["missing"].repeat(6))
         });

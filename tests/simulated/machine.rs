@@ -154,6 +154,10 @@ impl Disk for Simulated {
         self.directory.allocate(file, length_bytes)
     }
 
+    fn set_length(&self, file: FileId, length_bytes: u64) -> io::Result<()> {
+        self.directory.set_length(file, length_bytes)
+    }
+
     fn remove(&self, file: FileId) -> io::Result<()> {
         self.directory.remove(file)
     }

@@ -36,3 +36,8 @@ pub fn describe_damage(report: &Report) -> String {
     }
     lines.join("\n")
 }
+
+/// What the user should know of where a disk lies.
+pub fn warning(disk: &DiskStatus) -> Option<String> {
+    disk.warning.as_ref().map(|warning| format!("{} {warning}", disk.path))
+}

@@ -6,10 +6,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf, absolute};
 use std::sync::mpsc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::disk::Stopwatch;
 use crate::fuse;
 use crate::text::plain;
 
@@ -80,9 +81,8 @@ pub fn ask_briefly<T: Send + 'static>(
         std::thread::Builder::new().spawn(move || sender.send(question(&path)).ok())?;
         pending.push(answer);
     }
-    let deadline = Instant::now() + RESOLVE_WAIT;
-    let left = || deadline.saturating_duration_since(Instant::now());
-    Ok(pending.into_iter().map(|answer| answer.recv_timeout(left()).ok()).collect())
+    let started = Stopwatch::start();
+    Ok(pending.into_iter().map(|answer| started.receive(&answer, RESOLVE_WAIT).ok()).collect())
 }
 
 /// `path` is absolute.

@@ -4,13 +4,15 @@ use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 
+use super::health::warning;
 use super::{output, paths};
 use crate::control::{Client, Reply, Report, Request};
 use crate::daemon::{self, Service, Unreadable};
+use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
 use crate::fuse::{self, MountEntry};
 use crate::pool::Options;
@@ -64,7 +66,7 @@ pub fn widen_to_pool(typed: &Path) -> Result<PathBuf> {
 
 /// The mount's daemon, or `None` if it has died.
 pub fn connect(mountpoint: &Path, entry: &MountEntry) -> Result<Option<Client>> {
-    let started = Instant::now();
+    let started = Stopwatch::start();
     loop {
         if let Some(client) = Client::connect(entry.owner_uid, entry.device)? {
             return Ok(Some(client));
@@ -191,6 +193,9 @@ impl Target {
             notes.iter().for_each(output::warn);
         }
         paths::warn_if_on_root_filesystem(&[directory]);
+        let path = plain(paths::resolve_existing_part(&paths::make_absolute(directory)?));
+        let disks = self.report()?.status.disks;
+        disks.iter().filter(|disk| disk.path == path).filter_map(warning).for_each(output::warn);
         Ok(())
     }
 

@@ -12,6 +12,7 @@ pub fn render(view: &View) -> Value {
             "path": disk.path,
             "state": disk.state.name(),
             "reason": disk.reason,
+            "warning": disk.warning,
             "read_errors": disk.read_errors,
             "write_errors": disk.write_errors,
             "checksum_errors": disk.checksum_errors,

@@ -78,6 +78,7 @@ fn describe(member: &Member, found: &[(PathBuf, Label)]) -> DiskStatus {
         path: plain(disk.map_or(member.identity.path(), |(path, _)| path)),
         state,
         reason: reason.map(String::from),
+        warning: None,
         read_errors: member.errors.read,
         write_errors: member.errors.write,
         checksum_errors: member.errors.checksum,

@@ -1,7 +1,7 @@
 //! `status` for people.
 
 use super::{View, advice};
-use crate::cli::shared::health::{describe_damage, has_damage};
+use crate::cli::shared::health::{describe_damage, has_damage, warning};
 use crate::cli::shared::output::{Align, count, table};
 use crate::pool::DiskStatus;
 use crate::repair::JobStatus;
@@ -9,6 +9,8 @@ use crate::text::size;
 
 pub fn render(view: &View) -> String {
     let mut sections = vec![summary(view), disk_table(view)];
+    let warnings = view.report.status.disks.iter().filter_map(warning);
+    sections.extend(warnings.map(|warning| format!("Warning: {warning}.")));
     if view.has_metadata && has_damage(&view.report.status) {
         sections.push(describe_damage(&view.report));
     }

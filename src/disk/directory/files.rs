@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, Gid, OFlags, Uid};
 use rustix::io::{Errno, retry_on_intr};
 
+use super::btrfs;
 use super::descriptors::{DescriptorBudget, OpenFile, OpenFiles};
+use super::lock::Lock;
 use super::medium::Medium;
 use super::names::{self, Folder};
 use crate::disk::FileId;
@@ -26,6 +28,8 @@ pub struct Files {
     /// A failure that `flush` has yet to report. Held while syncing: the kernel tells of a lost
     /// write only once, so a second flush running beside the first could wrongly succeed.
     sync_failure: Mutex<Option<io::Error>>,
+    /// Last, so that it is dropped only once the files are closed.
+    lock: Mutex<Option<Lock>>,
 }
 
 #[derive(Default)]
@@ -34,6 +38,12 @@ struct State {
     /// These stay open until synced, or the kernel could forget that a write failed.
     changed_files: Vec<Arc<OpenFile>>,
     changed_folders: BTreeSet<Folder>,
+}
+
+impl State {
+    fn awaits_flush(&self, file: &Arc<OpenFile>) -> bool {
+        self.changed_files.iter().any(|other| Arc::ptr_eq(other, file))
+    }
 }
 
 impl Files {
@@ -46,11 +56,19 @@ impl Files {
             budget,
             state: Mutex::default(),
             sync_failure: Mutex::default(),
+            lock: Mutex::default(),
         }
     }
 
     pub fn root(&self) -> BorrowedFd<'_> {
         self.root.as_fd()
+    }
+
+    pub fn try_lock(&self, exclusive: bool) -> io::Result<bool> {
+        let mut lock = self.lock.lock();
+        *lock = None;
+        *lock = Lock::take(self.root(), self.medium, exclusive)?;
+        Ok(lock.is_some())
     }
 
     pub fn if_open(&self, id: FileId) -> Option<Arc<OpenFile>> {
@@ -85,13 +103,8 @@ impl Files {
             descriptor: names::open_file(self.root(), id, flags)?,
             writable,
         });
-        if let Some(owner) = self.owner.filter(|_| writable)
-            && let Err(error) = names::hand_over(self.root(), id, file.descriptor.as_fd(), owner)
-        {
-            log::warn!(
-                "cannot give the file {} to the pool's owner: {error}",
-                names::file_name(id)
-            );
+        if writable {
+            self.adopt(id, file.descriptor.as_fd())?;
         }
         let mut state = self.state.lock();
         if writable {
@@ -105,17 +118,54 @@ impl Files {
         Ok(file)
     }
 
-    /// Runs `action` on a file and leaves the file for the next flush, even after a failure.
+    /// Gives a file that may be new its owner, its flags and its lock.
+    fn adopt(&self, id: FileId, file: BorrowedFd<'_>) -> io::Result<()> {
+        let name = || names::file_name(id);
+        if let Some(owner) = self.owner
+            && let Err(error) = names::hand_over(self.root(), id, file, owner)
+        {
+            log::warn!("cannot give the file {} to the pool's owner: {error}", name());
+        }
+        if self.medium == Medium::Btrfs
+            && let Err(error) = btrfs::forbid_copying(file)
+        {
+            log::warn!("cannot turn off copy-on-write for the file {}: {error}", name());
+        }
+        let FileId::Label(copy) = id else { return Ok(()) };
+        self.lock.lock().as_mut().map_or(Ok(()), |lock| lock.cover(copy))
+    }
+
+    /// Runs `action` on a file. A server that was restarted has forgotten the files that were open,
+    /// so after such an error the file is opened again.
+    pub fn read<T>(
+        &self,
+        id: FileId,
+        mut action: impl FnMut(&OpenFile) -> io::Result<T>,
+    ) -> io::Result<T> {
+        match action(&*self.readable(id)?) {
+            Err(error) if self.medium.is_outage(&error) => action(&*self.open_file(id, false)?),
+            result => result,
+        }
+    }
+
+    /// Like `read`, and leaves the file for the next flush, even after a failure.
     pub fn change(
         &self,
         id: FileId,
-        action: impl FnOnce(&OpenFile) -> io::Result<()>,
+        action: impl Fn(&OpenFile) -> io::Result<()>,
     ) -> io::Result<()> {
-        let file = self.writable(id)?;
-        let result = action(&file);
-        let changed = &mut self.state.lock().changed_files;
-        if !changed.iter().any(|other| Arc::ptr_eq(other, &file)) {
-            changed.push(file);
+        let mut file = self.writable(id)?;
+        let mut result = action(&file);
+        // Unflushed changes may have gone with the old descriptor, and then the error must stand.
+        if result.as_ref().is_err_and(|error| self.medium.is_outage(error))
+            && !self.state.lock().awaits_flush(&file)
+        {
+            file = self.open_file(id, true)?;
+            result = action(&file);
+        }
+        let mut state = self.state.lock();
+        if !state.awaits_flush(&file) {
+            state.changed_files.push(file);
         }
         result
     }
@@ -134,6 +184,9 @@ impl Files {
         drop(state);
         drop(unwanted);
         self.close(file);
+        if let FileId::Label(copy) = file {
+            self.lock.lock().iter_mut().for_each(|lock| lock.uncover(copy));
+        }
 
         let folder = Folder::of(file);
         let unlink = |at| Ok(fs::unlinkat(at, names::file_name(file), AtFlags::empty())?);
@@ -175,11 +228,11 @@ impl Files {
         }
     }
 
-    fn sync_folder(&self, folder: Folder) -> io::Result<()> {
+    pub(super) fn sync_folder(&self, folder: Folder) -> io::Result<()> {
         let folder = folder.open(self.root(), false)?;
         match retry_on_intr(|| fs::fsync(&folder)) {
             // Some network filesystems have no such call: their server makes each name durable.
-            Err(Errno::INVAL | Errno::OPNOTSUPP) if self.medium == Medium::Other => Ok(()),
+            Err(Errno::INVAL | Errno::OPNOTSUPP) if self.medium.may_lack_folder_sync() => Ok(()),
             result => Ok(result?),
         }
     }

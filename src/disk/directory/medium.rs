@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
 use rustix::fs;
+use rustix::io::Errno;
 
 use crate::disk::Space;
 
@@ -12,6 +13,12 @@ pub enum Medium {
     Memory,
     /// A filesystem known to honour `RWF_NOWAIT`.
     Local,
+    /// Local too, and in need of a flag on each file.
+    Btrfs,
+    /// NFS or SMB.
+    Share,
+    /// Any other that a server or a daemon stands behind.
+    Served,
     Other,
 }
 
@@ -23,11 +30,47 @@ impl Medium {
         const XFS: u32 = 0x5846_5342;
         const BTRFS: u32 = 0x9123_683e;
         const F2FS: u32 = 0xf2f5_2010;
+        const NFS: u32 = 0x6969;
+        const CIFS: u32 = 0xff53_4d42;
+        const SMB2: u32 = 0xfe53_4d42;
+        const FUSE: u32 = 0x6573_5546;
+        const CEPH: u32 = 0x00c3_6400;
+        const PLAN9: u32 = 0x0102_1997;
         Ok(match fs::fstatfs(directory)?.f_type as u32 {
             TMPFS | RAMFS => Self::Memory,
-            EXT4 | XFS | BTRFS | F2FS => Self::Local,
+            EXT4 | XFS | F2FS => Self::Local,
+            BTRFS => Self::Btrfs,
+            NFS | CIFS | SMB2 => Self::Share,
+            FUSE | CEPH | PLAN9 => Self::Served,
             _ => Self::Other,
         })
+    }
+
+    pub fn is_remote(self) -> bool {
+        matches!(self, Self::Share | Self::Served)
+    }
+
+    pub fn may_lack_folder_sync(self) -> bool {
+        self.is_remote() || self == Self::Other
+    }
+
+    /// Whether an error may mean no more than that the server is, or was, away.
+    pub fn is_outage(self, error: &io::Error) -> bool {
+        // sshfs and soft NFS mounts say no more than EIO.
+        const OUTAGES: [Errno; 10] = [
+            Errno::IO,
+            Errno::STALE,
+            Errno::BADF,
+            Errno::NOTCONN,
+            Errno::CONNABORTED,
+            Errno::CONNRESET,
+            Errno::TIMEDOUT,
+            Errno::HOSTDOWN,
+            Errno::HOSTUNREACH,
+            Errno::AGAIN,
+        ];
+        self.is_remote()
+            && Errno::from_io_error(error).is_some_and(|errno| OUTAGES.contains(&errno))
     }
 
     pub fn space(self, directory: BorrowedFd<'_>, device: u64) -> io::Result<Space> {

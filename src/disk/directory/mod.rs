@@ -1,7 +1,11 @@
 //! A directory as a disk. After opening, its path is never used again.
 
+mod btrfs;
+mod closing;
 mod descriptors;
 mod files;
+mod hazard;
+mod lock;
 mod medium;
 mod mounts;
 mod names;
@@ -15,11 +19,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rustix::fs::{self, FallocateFlags, FlockOperation, OFlags};
+use parking_lot::Mutex;
+use rustix::fs::{self, FallocateFlags, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
+use self::closing::Closing;
 pub use self::descriptors::DescriptorBudget;
 use self::files::Files;
+pub use self::hazard::Hazard;
 use self::medium::Medium;
 use self::mounts::Mount;
 pub use self::mounts::MountTable;
@@ -30,12 +37,15 @@ use super::{BandId, Disk, FileId, Latency, Space};
 const EARLY_WRITEBACK_BYTES: u64 = 256 << 10;
 
 pub struct Directory {
-    files: Files,
+    files: Closing<Files>,
     medium: Medium,
     device: u64,
     /// None if the mount table does not list it, as in a chroot.
     mount: Option<Mount>,
     mounts: Arc<MountTable>,
+    hazard: Option<Hazard>,
+    /// How the first label began, its checksum included, when it was last looked at.
+    label_start: Mutex<Option<[u8; 16]>>,
 }
 
 impl Directory {
@@ -50,14 +60,24 @@ impl Directory {
             None => fs::fstat(&directory)?.st_dev,
         };
         let medium = Medium::of(&directory)?;
-        let files = Files::new(directory, medium, budget.clone());
-        Ok(Self { files, medium, device, mount, mounts: mounts.clone() })
+        let copies = medium == Medium::Btrfs && btrfs::has_copied_files(directory.as_fd());
+        Ok(Self {
+            files: Closing::new(Files::new(directory, medium, budget.clone()), medium.is_remote()),
+            medium,
+            device,
+            mount,
+            mounts: mounts.clone(),
+            hazard: mount
+                .and_then(|mount| mount.hazard)
+                .or(copies.then_some(Hazard::CopiesOnWrite)),
+            label_start: Mutex::default(),
+        })
     }
 }
 
 impl Disk for Directory {
     fn read(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        transfer::read(self.files.readable(file)?.descriptor.as_fd(), offset, buffers)
+        self.files.read(file, |file| transfer::read(file.descriptor.as_fd(), offset, buffers))
     }
 
     fn read_cached(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
@@ -65,11 +85,11 @@ impl Disk for Directory {
             Medium::Memory => {
                 self.read(file, offset, buffers).ok() == Some(transfer::total_bytes(buffers))
             }
-            Medium::Local => {
+            Medium::Local | Medium::Btrfs => {
                 let file = self.files.if_open(file);
                 file.is_some_and(|f| transfer::read_cached(f.descriptor.as_fd(), offset, buffers))
             }
-            Medium::Other => false,
+            Medium::Share | Medium::Served | Medium::Other => false,
         }
     }
 
@@ -97,6 +117,12 @@ impl Disk for Directory {
                 }
                 result => Ok(result?),
             }
+        })
+    }
+
+    fn set_length(&self, file: FileId, length_bytes: u64) -> io::Result<()> {
+        self.files.change(file, |file| {
+            Ok(retry_on_intr(|| fs::ftruncate(&file.descriptor, length_bytes))?)
         })
     }
 
@@ -138,15 +164,24 @@ impl Disk for Directory {
     }
 
     fn try_lock(&self, exclusive: bool) -> io::Result<bool> {
-        let operation = match exclusive {
-            true => FlockOperation::NonBlockingLockExclusive,
-            false => FlockOperation::NonBlockingLockShared,
-        };
-        match retry_on_intr(|| fs::flock(self.files.root(), operation)) {
-            Ok(()) => Ok(true),
-            Err(Errno::WOULDBLOCK) => Ok(false),
-            Err(error) => Err(error.into()),
+        self.files.try_lock(exclusive)
+    }
+
+    fn label_has_changed(&self) -> bool {
+        let (label, mut start) = (FileId::Label(0), [0; 16]);
+        if self.medium.is_remote() {
+            self.drop_cache(label, 0, u64::MAX);
         }
+        let start = self.read(label, 0, &mut [IoSliceMut::new(&mut start)]).ok().map(|_| start);
+        std::mem::replace(&mut *self.label_start.lock(), start) != start || start.is_none()
+    }
+
+    fn is_outage(&self, error: &io::Error) -> bool {
+        self.medium.is_outage(error)
+    }
+
+    fn hazard(&self) -> Option<Hazard> {
+        self.hazard
     }
 
     fn is_attached(&self) -> bool {

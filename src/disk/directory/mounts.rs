@@ -3,15 +3,18 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{self, AtFlags, Mode, OFlags, StatxFlags};
+use rustix::fs::{self, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::mount::{OpenTreeFlags, open_tree};
 use twox_hash::XxHash3_64;
+
+use super::Hazard;
 
 const DIRECTORY_FLAGS: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
@@ -21,13 +24,18 @@ pub struct Mount {
     id: u64,
     /// The kernel reuses mount ids at once, but not the number of a filesystem that we hold open.
     device: u64,
+    /// Equal for mounts that show the same directory of their filesystem at the same path.
+    place: u64,
     /// Equal for mounts that draw on the same free space.
     pub free_space: u64,
+    pub hazard: Option<Hazard>,
 }
 
 pub struct MountTable {
     /// None without `/proc`.
     watch: Option<Mutex<Watch>>,
+    /// Each open file tells of a change once, so whoever waits for one has a file to itself.
+    alarm: Option<File>,
 }
 
 struct Watch {
@@ -38,10 +46,16 @@ struct Watch {
 
 impl MountTable {
     pub fn new() -> Self {
-        let watch = File::open("/proc/self/mountinfo")
-            .ok()
+        let open = || File::open("/proc/self/mountinfo").ok();
+        let watch = open()
             .map(|mountinfo| Mutex::new(Watch { mountinfo, mounts: HashMap::new(), stale: true }));
-        Self { watch }
+        Self { watch, alarm: open() }
+    }
+
+    /// Returns true as soon as anything was mounted or unmounted since the last call.
+    pub fn wait_for_change(&self, longest: Duration) -> bool {
+        let alarm = self.alarm.iter().map(|alarm| PollFd::new(alarm, PollFlags::PRI));
+        poll(&mut Vec::from_iter(alarm), longest.try_into().ok().as_ref()) == Ok(1)
     }
 
     /// Opens a directory, and finds its mount unless the table lacks it, as in a chroot.
@@ -50,10 +64,12 @@ impl MountTable {
         let directory = open()?;
         let id = mount_id(&directory);
         let mount = id.and_then(|id| self.find(id));
-        if mount.is_none() && mount_id(&open()?) != id {
-            return Err(io::Error::new(ErrorKind::NotFound, "it was unmounted"));
+        match mount {
+            Some(_) => Ok((through_private_mount(&directory).unwrap_or(directory), mount)),
+            // Its unmount would go unnoticed, so it had better be busy.
+            None if mount_id(&open()?) == id => Ok((directory, None)),
+            None => Err(io::Error::new(ErrorKind::NotFound, "it was unmounted")),
         }
-        Ok((through_private_mount(&directory).unwrap_or(directory), mount))
     }
 
     fn find(&self, id: u64) -> Option<Mount> {
@@ -62,8 +78,11 @@ impl MountTable {
         watch.mounts.get(&id).copied()
     }
 
+    /// Whether the mount is there, or was moved, or the same filesystem was mounted in its place.
     pub fn contains(&self, mount: Mount) -> bool {
+        let is_back = |now: &Mount| (now.device, now.place) == (mount.device, mount.place);
         self.find(mount.id).is_some_and(|now| now.device == mount.device)
+            || self.watch.iter().any(|watch| watch.lock().mounts.values().any(is_back))
     }
 }
 
@@ -106,11 +125,11 @@ impl Watch {
     }
 }
 
-/// None before Linux 5.8.
+/// Not from `statx`, which tells it only since Linux 5.8.
 fn mount_id(directory: &OwnedFd) -> Option<u64> {
-    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-    let status = fs::statx(directory, "", flags, StatxFlags::MNT_ID).ok()?;
-    (status.stx_mask & StatxFlags::MNT_ID.bits() != 0).then_some(status.stx_mnt_id)
+    let path = format!("/proc/thread-self/fdinfo/{}", directory.as_raw_fd());
+    let text = std::fs::read_to_string(path).ok()?;
+    text.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()
 }
 
 /// Reopens a directory in a mount of its own, so that `umount` does not find the disk busy.
@@ -128,14 +147,16 @@ fn parse_line(line: &str) -> Option<Mount> {
     let id = fields.next()?.parse().ok()?;
     let (major, minor) = fields.nth(1)?.split_once(':')?;
     let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
+    let place = XxHash3_64::oneshot([fields.next()?, fields.next()?].join(" ").as_bytes());
     let mut fields = fields.skip_while(|field| *field != "-").skip(1);
+    let (kind, source, options) = (fields.next()?, fields.next()?, fields.next()?);
     // Unlike `st_dev`, this device is the same for all subvolumes of one btrfs.
     // The datasets of one ZFS pool have only the start of their names in common.
-    let free_space = match (fields.next()?, fields.next()?) {
+    let free_space = match (kind, source) {
         ("zfs", dataset) => XxHash3_64::oneshot(dataset.split('/').next()?.as_bytes()),
         _ => device,
     };
-    Some(Mount { id, device, free_space })
+    Some(Mount { id, device, place, free_space, hazard: Hazard::of_mount(kind, source, options) })
 }
 
 #[cfg(test)]

@@ -101,6 +101,11 @@ impl Disk for Handle {
         Ok(())
     }
 
+    fn set_length(&self, file: FileId, length_bytes: u64) -> io::Result<()> {
+        self.enter(Call::Change)?.drives[self.drive].change(self.id, file).truncate(length_bytes);
+        Ok(())
+    }
+
     fn remove(&self, file: FileId) -> io::Result<()> {
         self.enter(Call::Change)?.drives[self.drive].remove(self.id, file);
         log::trace!("drive {}: remove {file:?}", self.drive);

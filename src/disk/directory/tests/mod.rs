@@ -1,5 +1,8 @@
 //! The directory disk against real filesystems.
 
+mod media;
+mod privilege;
+
 use std::fs;
 use std::io::{ErrorKind, IoSliceMut};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
@@ -30,17 +33,21 @@ fn get(disk: &dyn Disk, file: FileId) -> Result<Vec<u8>, ErrorKind> {
     Ok(bytes)
 }
 
-/// A memory filesystem that is unmounted even if the test fails.
+fn skip<T>(lack: &str) -> Option<T> {
+    let in_ci = std::env::var("CI").is_ok_and(|value| value == "true");
+    assert!(!in_ci, "this test needs {lack}");
+    eprintln!("skipped, because it needs {lack}");
+    None
+}
+
+/// A filesystem that is unmounted even if the test fails.
 struct Mounted(TempDir);
 
 impl Mounted {
     fn new(kind: &str) -> Option<Self> {
         let point = tempdir().unwrap();
         if let Err(error) = mount("none", point.path(), kind, MountFlags::empty(), None) {
-            let in_ci = std::env::var("CI").is_ok_and(|value| value == "true");
-            assert!(!in_ci, "this test needs root: {error}");
-            eprintln!("skipped, because mounting needs root: {error}");
-            return None;
+            return skip(&format!("root ({error})"));
         }
         Some(Self(point))
     }
@@ -98,6 +105,19 @@ fn more_buffers_than_one_call_takes_are_all_moved() {
     assert_eq!(disk.read(BAND, 5, &mut buffers).unwrap(), expected.len());
     assert_eq!(buffers[0].len(), 3);
     assert_eq!(found[..expected.len()], expected);
+}
+
+#[test]
+fn a_file_is_cut_short_and_extended_with_zeros() {
+    let home = tempdir().unwrap();
+    let disk = open(home.path());
+    disk.set_length(BAND, 1).unwrap();
+    assert_eq!(get(&*disk, BAND).unwrap(), [0]);
+    put(&*disk, BAND, "content");
+    disk.set_length(BAND, 3).unwrap();
+    disk.set_length(BAND, 5).unwrap();
+    disk.flush().unwrap();
+    assert_eq!(get(&*disk, BAND).unwrap(), b"con\0\0");
 }
 
 #[test]
