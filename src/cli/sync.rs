@@ -20,10 +20,8 @@ pub struct Args {
 pub fn run(args: Args) -> Result<u8> {
     let mountpoint = target::widen_to_pool(&args.mountpoint)?;
     let mut target = Target::mounted(&mountpoint)?;
-    let started = fuse::start_writeback(&mountpoint);
-    target.call(Request::Sync)?;
-    // Only now have all the pages been answered.
-    let mapped = started.and_then(|root| Ok(root.map_or(Ok(()), rustix::fs::syncfs)?));
+    let (mountpoint, _) = target::find_mount(&mountpoint)?;
+    let mapped = fuse::fetch_pages(&mountpoint, || target.call(Request::Sync).map(drop))?;
     mapped.context(
         "some pages written through mmap were not saved, though all else is durable; check \
          `twillfs status`, and write those files again",

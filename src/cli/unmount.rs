@@ -44,15 +44,11 @@ pub fn unmount(typed: &Path, force: bool) -> Result<()> {
     };
     let pid = i32::try_from(client.identity.pid).ok().and_then(Pid::from_raw);
     let process = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-    // The kernel drops the pages of maps that are still on their way, even after `munmap`.
-    // A pool that cannot sync must unmount all the same, and `Close` then says so.
-    let _ = client.call(&Request::Sync);
+    // Pages can be on their way even after `munmap`. A pool that cannot sync must unmount all the
+    // same, and `Close` then says so.
+    let _ = fuse::fetch_pages(&mountpoint, || client.call(&Request::Sync).map(drop));
     match fuse::unmount(&mountpoint, false) {
-        Err(_) if force => {
-            let _ = fuse::start_writeback(&mountpoint);
-            let _ = client.call(&Request::Sync);
-            fuse::unmount(&mountpoint, true)?;
-        }
+        Err(_) if force => fuse::unmount(&mountpoint, true)?,
         result => result?,
     }
     client.call(&Request::Close)?;

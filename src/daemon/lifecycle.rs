@@ -17,10 +17,10 @@ use super::opening::require_unmounted;
 use super::standing::Standing;
 use super::{Parent, Service, open_pool, scope};
 use crate::control::{Handler, Identity, Reply, Request, Server};
+use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
-use crate::fuse::{self, Mount, MountOptions, Writeback};
+use crate::fuse::{self, Mount, MountOptions, Pages};
 use crate::pool::{self, DiskState, Pool};
-use crate::repair::JobRequest;
 use crate::text::plain;
 
 /// How long the kernel gets to end the session after an unmount. It never does while files are
@@ -47,7 +47,7 @@ struct Daemon {
     service: Arc<Service>,
     mountpoint: PathBuf,
     device: u64,
-    writeback: Arc<Writeback>,
+    pages: Arc<Pages>,
     stop: Sender<Stop>,
     closed: OnceLock<Result<(), String>>,
 }
@@ -111,7 +111,7 @@ fn run(
         service: service.clone(),
         mountpoint: mountpoint.to_owned(),
         device: mount.device(),
-        writeback: mount.writeback(),
+        pages: mount.pages(),
         stop,
         closed: OnceLock::new(),
     });
@@ -192,7 +192,7 @@ impl Daemon {
             Ok(Stop::Signal) => self.unmount(),
             Ok(Stop::Unmounted) => {}
         }
-        while let Ok(stop) = stops.recv_timeout(SESSION_WAIT) {
+        while let Ok(stop) = Stopwatch::start().receive(stops, SESSION_WAIT) {
             if matches!(stop, Stop::SessionEnded) {
                 return;
             }
@@ -200,7 +200,6 @@ impl Daemon {
         log::warn!(
             "closing the pool while the kernel still holds it; its last users will get errors"
         );
-        self.wait_for_pages();
         // No write may be accepted after the last commit. `close` reports what fails here.
         let _ = self.service.pool().volume().set_read_only(true);
     }
@@ -211,19 +210,18 @@ impl Daemon {
 
     /// Unmounts even a busy mount, since a signal cannot be refused.
     fn unmount(&self) {
-        self.wait_for_pages();
-        if !self.is_mounted() || fuse::unmount(&self.mountpoint, false).is_ok() {
+        if !self.is_mounted() {
             return;
         }
-        let _ = fuse::start_writeback(&self.mountpoint);
-        self.wait_for_pages();
-        if let Err(error) = fuse::unmount(&self.mountpoint, true) {
-            log::warn!("{error:#}");
+        let settle = || {
+            self.pages.settle();
+            Ok(())
+        };
+        if let Ok(Err(error)) = fuse::fetch_pages(&self.mountpoint, settle) {
+            log::warn!("some pages written through mmap were not saved: {error}");
         }
-    }
-
-    fn wait_for_pages(&self) {
-        if let Err(error) = self.writeback.wait() {
+        let detach = |_| fuse::unmount(&self.mountpoint, true);
+        if let Err(error) = fuse::unmount(&self.mountpoint, false).or_else(detach) {
             log::warn!("{error:#}");
         }
     }
@@ -256,11 +254,8 @@ impl Handler for Daemon {
     }
 
     fn handle(&self, request: Request) -> Result<Reply> {
-        // Each of these draws a line under what has been written.
-        if let Request::Sync | Request::SetReadOnly(true) | Request::Start(JobRequest::Seal) =
-            request
-        {
-            self.writeback.wait()?;
+        if let Request::Sync = request {
+            self.pages.settle();
         }
         let Request::Close = request else {
             return self.service.handle(request);

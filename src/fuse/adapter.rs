@@ -13,9 +13,9 @@ use fuser::{
 
 use super::connection::Connection;
 use super::convert::file_attr;
+use super::pages::Pages;
 use super::syncs::Syncs;
 use super::turns::Turns;
-use super::writeback::Writeback;
 use super::{THREADS, kernel};
 use crate::error::Error as PoolError;
 use crate::fs::{
@@ -33,7 +33,9 @@ pub const HANDLE: FileHandle = FileHandle(0);
 pub const OPEN_MODE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-pub const MAX_BACKGROUND_REQUESTS: u16 = 32;
+/// With this many requests out, recent kernels leave the dirty pages of further files behind, even
+/// in `syncfs`. The kernel's limit on dirty pages is what bounds the queue.
+const MAX_BACKGROUND_REQUESTS: u16 = u16::MAX;
 
 /// The kernel's writeback cache is left off, so that ENOSPC comes from `write`.
 const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
@@ -48,7 +50,7 @@ pub struct Adapter {
     pub filesystem: Arc<Filesystem>,
     pub connection: Arc<Connection>,
     pub turns: Arc<Turns>,
-    pub writeback: Arc<Writeback>,
+    pub pages: Arc<Pages>,
     pub capabilities: InitFlags,
     /// Whether the kernel is told to stop sending `open` and `release`.
     pub skips_opens: bool,
@@ -62,7 +64,7 @@ impl Adapter {
         let turns = Arc::new(Turns::new(THREADS, connection.clone()));
         Adapter {
             filesystem,
-            writeback: Arc::new(Writeback::new(connection.clone(), turns.clone())),
+            pages: Arc::new(Pages::new(turns.clone())),
             turns,
             connection,
             skips_opens: false,
@@ -78,7 +80,8 @@ impl Adapter {
             && self.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         let agreed = config.add_capabilities(WANTED & self.capabilities).is_ok()
             && config.set_max_write(MAX_REQUEST_BYTES).is_ok()
-            && config.set_max_background(MAX_BACKGROUND_REQUESTS).is_ok();
+            && config.set_max_background(MAX_BACKGROUND_REQUESTS).is_ok()
+            && config.set_congestion_threshold(MAX_BACKGROUND_REQUESTS).is_ok();
         if agreed { Ok(()) } else { Err(io::ErrorKind::Unsupported.into()) }
     }
 

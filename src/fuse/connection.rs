@@ -27,15 +27,6 @@ impl Connection {
         })
     }
 
-    /// Whether a request is waiting. None is once the session has ended.
-    pub fn has_unread(&self) -> bool {
-        self.0.get().is_some_and(|descriptor| {
-            let mut watched = [PollFd::new(descriptor, PollFlags::IN)];
-            poll(&mut watched, Some(&Timespec::default())).is_err()
-                || watched[0].revents().contains(PollFlags::IN)
-        })
-    }
-
     /// Makes the kernel ask for the inode's attributes again.
     pub fn expire_attributes(&self, inode: InodeId) {
         match self.invalidate(inode) {

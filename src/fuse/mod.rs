@@ -7,13 +7,13 @@ mod helper;
 mod kernel;
 mod loop_device;
 mod options;
+mod pages;
 mod requests;
 mod syncs;
 mod syscall;
 mod table;
 mod turns;
 mod unmount;
-mod writeback;
 
 use std::fs::File;
 use std::io;
@@ -27,9 +27,9 @@ use fuser::{Config, Session, SessionACL};
 
 use self::adapter::Adapter;
 pub use self::options::MountOptions;
+pub use self::pages::{Pages, fetch_pages};
 pub use self::table::{MountEntry, find_mount, mountpoint_above, mountpoints};
-pub use self::unmount::{clear_dead_mount, is_dead, remount, start_writeback, unmount};
-pub use self::writeback::Writeback;
+pub use self::unmount::{clear_dead_mount, is_dead, remount, unmount};
 use crate::fs::Filesystem;
 use crate::text::plain;
 
@@ -45,7 +45,7 @@ pub struct Mount {
     filesystem: Arc<Filesystem>,
     session: JoinHandle<io::Result<()>>,
     device: u64,
-    writeback: Arc<Writeback>,
+    pages: Arc<Pages>,
 }
 
 /// Fails with the remedy if this user cannot mount here.
@@ -73,7 +73,7 @@ pub fn mount(
     options.read_only |= !filesystem.volume().may_write();
     filesystem.keep_until_forgotten();
     let adapter = Adapter::new(filesystem.clone(), options.syncs_names());
-    let (shared, writeback) = (adapter.connection.clone(), adapter.writeback.clone());
+    let (shared, pages) = (adapter.connection.clone(), adapter.pages.clone());
 
     // A dying process drops its mount namespace before its descriptors. Were it the last one in
     // there, the unmount would wait for ever for an answer from that very process.
@@ -91,7 +91,7 @@ pub fn mount(
             session.run()
         })?;
         helper::enlist(mountpoint);
-        Ok(Mount { filesystem, session, device: entry.device, writeback })
+        Ok(Mount { filesystem, session, device: entry.device, pages })
     };
     start().inspect_err(|_| drop(unmount(mountpoint, true)))
 }
@@ -121,8 +121,8 @@ impl Mount {
         self.device
     }
 
-    pub fn writeback(&self) -> Arc<Writeback> {
-        self.writeback.clone()
+    pub fn pages(&self) -> Arc<Pages> {
+        self.pages.clone()
     }
 
     /// Returns once the kernel has ended the session and all that it asked for is durable.

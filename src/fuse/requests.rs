@@ -204,7 +204,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.begin();
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let _pages = is_mapped.then(|| self.writeback.receive(data.len()));
+        let _pages = is_mapped.then(|| self.pages.receive());
         let written = self
             .drop_privileges(request, inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
             .and_then(|()| self.with_room(|| self.filesystem.write(inode.0, offset, data)));

@@ -11,6 +11,7 @@ use super::{MountOptions, SUBTYPE};
 pub struct MountEntry {
     pub device: u64,
     pub owner_uid: u32,
+    pub owner_gid: u32,
     pub is_fuseblk: bool,
     pub options: MountOptions,
 }
@@ -76,7 +77,7 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
         return None;
     }
     let (major, minor) = device.split_once(':')?;
-    let owner = options.split(',').find_map(|option| option.strip_prefix("user_id="))?;
+    let id = |key| options.split(',').find_map(|option| option.strip_prefix(key)?.parse().ok());
     let mut in_force = MountOptions::default();
     // The mount and its filesystem each have a `ro` or `rw`, and either `ro` counts.
     for word in flags.split(',').chain(options.split(',')).filter(|word| *word != "rw") {
@@ -84,7 +85,8 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     }
     Some(MountEntry {
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
-        owner_uid: owner.parse().ok()?,
+        owner_uid: id("user_id=")?,
+        owner_gid: id("group_id=").unwrap_or(0),
         is_fuseblk: kind.starts_with("fuseblk"),
         options: in_force,
     })

@@ -8,7 +8,7 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -30,7 +30,6 @@ pub struct Turns {
     /// Threads wait aside in the queue of this lock, and its holder does the ticking.
     aside: Mutex<()>,
     lookout: Duration,
-    begun: AtomicU64,
     /// Makes even a busy thread sleep after its answer.
     is_calling_roll: AtomicBool,
 }
@@ -48,19 +47,13 @@ impl Turns {
             caught_up: AtomicBool::new(false),
             aside: Mutex::new(()),
             lookout: if is_parallel { LOOKOUT } else { Duration::ZERO },
-            begun: AtomicU64::new(0),
             is_calling_roll: AtomicBool::new(false),
         }
     }
 
     pub fn begin(&self) -> Turn<'_> {
         self.listening.fetch_sub(1, Relaxed);
-        self.begun.fetch_add(1, Relaxed);
         Turn(self)
-    }
-
-    pub fn begun(&self) -> u64 {
-        self.begun.load(Relaxed)
     }
 
     /// Returns once every request that has been read has reached its handler. For one caller at a

@@ -1,8 +1,6 @@
 //! Changes a mount that exists: unmounts it, clears it when dead, or gives it new flags.
 
 use std::ffi::OsStr;
-use std::fs::File;
-use std::io;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
@@ -34,18 +32,6 @@ pub fn unmount(mountpoint: &Path, lazy: bool) -> Result<()> {
         "{name} is busy; stop the programs that use it (`fuser -vm` lists them) and try again"
     );
     bail!("cannot unmount {name} ({cause}); only root and the user who mounted it can")
-}
-
-/// Has the kernel send the pages that were changed through maps. Returns the mount's root, on
-/// which a later `syncfs` says whether any were refused.
-pub fn start_writeback(mountpoint: &Path) -> io::Result<Option<File>> {
-    let Ok(root) = File::open(mountpoint) else {
-        // Root is shut out of a user's mount, but a `sync` of everything reaches it.
-        rustix::fs::sync();
-        return Ok(None);
-    };
-    rustix::fs::syncfs(&root)?;
-    Ok(Some(root))
 }
 
 /// Whether the mount's daemon has gone. Waits for one that is stopped.

@@ -1,7 +1,7 @@
-//! On a plain FUSE mount, where the kernel does not wait for the pages of a map, twillfs does.
+//! The kernel does not wait for the pages of a map to reach the daemon, so twillfs does.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt, chown};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
@@ -18,61 +18,121 @@ fn plain_pool(disk_mib: u64) -> Pool {
     pool
 }
 
+/// Each is a file of its own, since the kernel gives up between files.
+const MAPS: usize = 32;
+
 /// Every other page is left alone, so that each is a request of its own and the queue is long.
-fn dirty(pool: &Pool, length: usize) -> (Map, Vec<u8>) {
-    let (file, mut contents) = (open(pool.path("file")), noise(1, length));
-    file.set_len(length as u64).unwrap();
-    let mut map = Map::new(&file, length);
-    for (mapped, expected) in map.bytes().chunks_mut(8192).zip(contents.chunks_mut(8192)) {
-        expected[4096..].fill(0);
-        mapped[..4096].copy_from_slice(&expected[..4096]);
+fn dirty(pool: &Pool, length: usize) -> (Vec<Map>, Vec<u8>) {
+    let mut contents = noise(1, length);
+    contents.chunks_mut(8192).for_each(|pair| pair[4096..].fill(0));
+    // Closing a file writes it back, so all are closed before any is changed.
+    let map = |number: usize| {
+        let file = open(pool.path(number.to_string()));
+        file.set_len(length as u64).unwrap();
+        Map::new(&file, length)
+    };
+    let mut maps: Vec<Map> = (0..MAPS).map(map).collect();
+    for map in &mut maps {
+        for (mapped, pair) in map.bytes().chunks_mut(8192).zip(contents.chunks(8192)) {
+            mapped[..4096].copy_from_slice(&pair[..4096]);
+        }
     }
-    (map, contents)
+    (maps, contents)
 }
 
-/// `barrier` is to make a map that is still in use durable. The daemon is killed right after it.
-fn keeps_a_live_map(barrier: impl FnOnce(&Pool, Pid)) {
-    let pool = &plain_pool(256);
-    let daemon = pool.daemon();
-    let (map, contents) = dirty(pool, 64 * MIB);
-    barrier(pool, daemon);
+/// `barrier` is to make the maps durable. The daemon is killed right after it.
+fn keeps_maps(pool: &Pool, barrier: impl FnOnce(&mut Vec<Map>, Pid)) {
+    let (daemon, owner) = (pool.daemon(), stat(&pool.disks[0]).uid());
+    let (mut maps, contents) = as_user(owner, || dirty(pool, MIB));
+    barrier(&mut maps, daemon);
     let _ = kill_process(daemon, Signal::KILL);
-    drop(map);
+    drop(maps);
+    command("umount").arg("-il").arg(&pool.mountpoint).finish();
     pool.mount("");
-    assert_holds(&pool.path("file"), &contents);
+    (0..MAPS).for_each(|number| assert_holds(&pool.path(number.to_string()), &contents));
 }
 
 #[test]
-fn sync_waits_for_the_pages_of_a_map() {
-    sandboxed(|| keeps_a_live_map(|pool, _| drop(pool.command("sync").succeeds())));
-}
-
-#[test]
-fn a_forced_unmount_fetches_the_pages_of_a_map() {
-    sandboxed(|| keeps_a_live_map(|pool, _| drop(pool.command("unmount --force").succeeds())));
-}
-
-#[test]
-fn a_signal_fetches_the_pages_of_a_map() {
+fn sync_waits_for_the_pages_of_maps_on_a_plain_mount() {
     sandboxed(|| {
-        keeps_a_live_map(|pool, daemon| {
-            kill_process(daemon, Signal::TERM).unwrap();
-            eventually("it is unmounted", || !is_mountpoint(&pool.mountpoint));
-            // Waits for the daemon to let go of the disks.
-            twillfs("status").args(&pool.disks).succeeds();
-        })
+        let pool = &plain_pool(256);
+        keeps_maps(pool, |_, _| drop(pool.command("sync").succeeds()));
     });
 }
 
 #[test]
-fn unmount_waits_for_the_pages_of_a_map_that_has_just_ended() {
+fn sync_waits_for_the_pages_of_maps_on_roots_usual_mount() {
+    sandboxed(|| {
+        let pool = &Pool::mounted();
+        keeps_maps(pool, |_, _| drop(pool.command("sync").succeeds()));
+    });
+}
+
+#[test]
+fn sync_gets_more_pages_than_the_kernel_takes_on_at_a_time() {
     sandboxed(|| {
         let pool = &plain_pool(256);
-        let (map, contents) = dirty(pool, 64 * MIB);
-        rustix::fs::syncfs(File::open(&pool.mountpoint).unwrap()).unwrap();
-        drop(map);
-        pool.remount();
-        assert_holds(&pool.path("file"), &contents);
+        let script = r#"mkdir control; mount -t fusectl control control
+            cd "control/$(mountpoint --fs-devno "$0" | cut -d: -f2)"
+            echo 1500 | tee max_background congestion_threshold"#;
+        command("sh").args(["-ec", script]).arg(&pool.mountpoint).succeeds();
+        keeps_maps(pool, |_, _| drop(pool.command("sync").succeeds()));
+    });
+}
+
+#[test]
+fn root_syncs_the_maps_of_a_users_mount_that_it_cannot_enter() {
+    sandboxed(|| {
+        let pool = &Pool::blank("pool", &[Backing::Memory(256); 4]);
+        chown(&pool.disks[0], Some(ALICE), None).unwrap();
+        let as_alice = |words: &str| {
+            let mut setpriv = command("setpriv");
+            setpriv.args([format!("--reuid={ALICE}"), format!("--regid={ALICE}")]);
+            setpriv.args(
+                ["--inh", "--ambient"].map(|set| format!("{set}-caps=+sys_admin,+dac_override")),
+            );
+            setpriv
+                .args(["--clear-groups", env!("CARGO_BIN_EXE_twillfs"), words])
+                .args(&pool.disks);
+            setpriv
+        };
+        as_alice("create").succeeds();
+        as_alice("mount").arg(&pool.mountpoint).succeeds();
+        assert_eq!(errno(File::open(&pool.mountpoint)), libc::EACCES);
+        keeps_maps(pool, |_, _| drop(pool.command("sync").succeeds()));
+    });
+}
+
+#[test]
+fn a_forced_unmount_fetches_the_pages_of_maps() {
+    sandboxed(|| {
+        let pool = &plain_pool(256);
+        keeps_maps(pool, |_, _| drop(pool.command("unmount --force").succeeds()));
+    });
+}
+
+#[test]
+fn a_signal_fetches_the_pages_of_maps() {
+    sandboxed(|| {
+        let pool = &plain_pool(256);
+        keeps_maps(pool, |_, daemon| {
+            kill_process(daemon, Signal::TERM).unwrap();
+            eventually("it is unmounted", || !is_mountpoint(&pool.mountpoint));
+            // Waits for the daemon to let go of the disks.
+            twillfs("status").args(&pool.disks).succeeds();
+        });
+    });
+}
+
+/// Before Linux 6.16, `munmap` does not wait for them either.
+#[test]
+fn unmount_waits_for_the_pages_of_maps_that_have_just_ended() {
+    sandboxed(|| {
+        let pool = &plain_pool(256);
+        keeps_maps(pool, |maps, _| {
+            maps.clear();
+            pool.unmount();
+        });
     });
 }
 
@@ -80,7 +140,8 @@ fn unmount_waits_for_the_pages_of_a_map_that_has_just_ended() {
 fn sync_reports_pages_that_did_not_fit() {
     sandboxed(|| {
         let pool = &plain_pool(16);
-        let _map = dirty(pool, pool.available_bytes() as usize * 2 / MIB * MIB + 2 * MIB);
+        let _maps =
+            dirty(pool, (pool.available_bytes() as usize * 3 / MAPS).next_multiple_of(8192));
         pool.command("sync").is_refused("were not saved");
         pool.command("sync").succeeds();
     });

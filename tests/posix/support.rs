@@ -94,6 +94,9 @@ pub struct Map {
     length: usize,
 }
 
+// SAFETY: a map belongs to the process, not to a thread.
+unsafe impl Send for Map {}
+
 impl Map {
     pub fn new(file: &File, length: usize) -> Map {
         let (rights, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());

@@ -99,6 +99,8 @@ fn change_flags(typed: &Path, words: &[OsString]) -> Result<()> {
         "a remount cannot turn on sync or dirsync; unmount the pool and mount it with that option"
     );
     if flags.read_only {
+        // Pages can be on their way even after `munmap`. What fails here fails again below.
+        let _ = fuse::fetch_pages(&mountpoint, || target.call(Request::Sync).map(drop));
         fuse::remount(&mountpoint, flags)?;
         target.call(Request::SetReadOnly(true)).map(drop)
     } else {
