@@ -51,9 +51,10 @@ impl Pool {
                 );
                 self.events.announce(EventKind::DamageFound, Some(path.to_owned()), message);
             }
-            observer
-                .disks
-                .insert(member.id, (state, if doubled { errors } else { old_errors.min(errors) }));
+            // The error that takes a disk out of use, such as a lost server, is no bad block.
+            let is_told = doubled || (state != old_state && state == DiskState::Faulted);
+            let told_errors = if is_told { errors } else { old_errors.min(errors) };
+            observer.disks.insert(member.id, (state, told_errors));
         }
         let shortfall = self.shortfall(&impaired);
         let tolerance = self.disks.redundancy().tolerance;

@@ -135,6 +135,8 @@ in_own_network() {
         state_is healthy
     fi
 
+    refuses 1 grep 'bad block' "$work/log"
+
     echo "The two that failed first hold all that they missed."
     remount_pool
     twillfs scrub "$mnt"
