@@ -53,13 +53,15 @@ fn a_needed_disk_is_held_until_it_is_mounted_again_or_can_be_spared() {
         command("mount").args(["-t", "tmpfs", "other", "other"]).succeeds();
         pool.plug(0);
         assert!(!is_held(&pool.status()));
-        assert_eq!(pool.status()["disks"][0]["state"], "online");
+        // It may still be taking over the absent disk's copy of the metadata.
+        assert_ne!(pool.status()["disks"][0]["state"], "missing");
+        pool.await_disk(0, "online");
 
         pool.unplug(0);
         files.overwrite(2);
         pool.plug(1);
         eventually("the disk is let go", || is_free(&pool, 0));
-        assert_eq!(pool.status()["disks"][1]["state"], "online");
+        pool.await_disk(1, "online");
         files.verify();
     });
 }
