@@ -23,11 +23,13 @@ impl World {
         let drives = if self.hurt.len() < self.budget { self.drives() } else { self.hurt_drives() };
         let drive = self.rng.choice(drives)?;
         self.hurt.insert(self.places[&drive]);
+        self.unsound.insert(self.places[&drive]);
         self.ever_hurt.insert(drive);
         Some(drive)
     }
 
     pub fn harm(&mut self) -> Check {
+        let unsound = self.unsound.clone();
         let Some(drive) = self.choose_victim() else { return Ok(()) };
         let count = self.rng.u32(1..4);
         let (host, rig) = (self.host.clone(), self.rig.clone());
@@ -43,7 +45,7 @@ impl World {
             7 => ("failing writes", ail(&|ailments| ailments.failing_writes = count)),
             8 => ("failing flushes", ail(&|ailments| ailments.failing_flushes = count)),
             9 => {
-                self.is_tight = true;
+                (self.is_tight, self.unsound) = (true, unsound);
                 let fill = |drive: &mut crate::disk::sim::Drive| {
                     drive.foreign_bytes = drive.capacity_bytes;
                 };
@@ -144,6 +146,7 @@ impl World {
         self.outage = true;
         for drive in lost {
             self.hurt.insert(self.places[&drive]);
+            self.unsound.insert(self.places[&drive]);
             self.ever_hurt.insert(drive);
             if self.rng.bool() { self.host.pull(drive) } else { self.host.unmount(drive) }
         }

@@ -119,6 +119,7 @@ impl World {
             }
         }
         self.hurt.clear();
+        self.unsound.clear();
         (self.budget, self.needs_scrub) = (status.can_lose, false);
         Ok(())
     }

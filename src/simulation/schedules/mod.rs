@@ -1,5 +1,6 @@
 //! Seeded schedules: random work, harm, repair and power cuts, checked against a plain model.
 
+mod brim;
 mod harm;
 mod jobs;
 mod model;
@@ -10,17 +11,19 @@ mod world;
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use self::world::{Tally, Violation, World};
+use self::world::{Check, Tally, Violation, World};
 use super::chosen_seeds;
 use crate::sabotage::Omit;
 
 const SEEDS: Range<u64> = 0..600;
+const BRIM_SEEDS: Range<u64> = 0..100;
 /// Each left-out step is caught well within this many schedules.
 const TEETH_SEEDS: Range<u64> = 0..3000;
 
-#[test]
-fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
-    let seeds = chosen_seeds().unwrap_or(SEEDS);
+/// Runs the schedules of the chosen seeds. With the usual ones, each `rare` event must happen
+/// often enough, since a schedule that never gets anywhere would pass too.
+fn run_schedules(usual: Range<u64>, run: fn(u64) -> Check<Tally>, rare: &[&str]) {
+    let seeds = chosen_seeds().unwrap_or(usual.clone());
     if std::env::var_os("RUST_LOG").is_some() {
         let _ = env_logger::builder().format_timestamp(None).try_init();
     }
@@ -28,7 +31,7 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
     let share = |thread: usize| {
         let (mut tally, mut failures) = (Tally::default(), Vec::new());
         for seed in seeds.clone().skip(thread).step_by(threads) {
-            match catch_unwind(|| World::new(seed, None).run()) {
+            match catch_unwind(|| run(seed)) {
                 Ok(Ok(counts)) => tally.add(counts),
                 Ok(Err(violation)) => failures.push(format!("seed {seed}: {violation:?}")),
                 Err(_) => failures.push(format!("seed {seed}: panicked")),
@@ -46,28 +49,36 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
     });
     println!("seeds {seeds:?}: {tally:#?}");
     assert!(failures.is_empty(), "{} schedules failed:\n{}", failures.len(), failures.join("\n"));
-    if seeds == SEEDS {
-        // A schedule that never gets anywhere would pass too.
-        let rare = [
-            "crash in recovery",
-            "crash in repair",
-            "changes rolled back",
-            "mount without disks",
-            "forced mount",
-            "pool full",
-            "outage",
-            "replace",
-            "add",
-            "remove",
-            "restripe",
-            "seal",
-            "degraded read",
-            "delta update",
-        ];
-        for event in rare {
-            assert!(tally.count(event) >= 10, "{event} happened only {} times", tally.count(event));
-        }
+    for event in rare.iter().filter(|_| seeds == usual) {
+        assert!(tally.count(event) >= 10, "{event} happened only {} times", tally.count(event));
     }
+}
+
+#[test]
+fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
+    let rare = [
+        "crash in recovery",
+        "crash in repair",
+        "changes rolled back",
+        "mount without disks",
+        "forced mount",
+        "pool full",
+        "outage",
+        "replace",
+        "add",
+        "remove",
+        "restripe",
+        "seal",
+        "degraded read",
+        "delta update",
+    ];
+    run_schedules(SEEDS, |seed| World::new(seed, None).run(), &rare);
+}
+
+#[test]
+fn a_pool_at_the_brim_keeps_its_copies_mounts_deletes_and_gets_its_space_back() {
+    let rare = ["pool full", "crowd", "sprinkle", "thin out", "zero", "mount without disks"];
+    run_schedules(BRIM_SEEDS, |seed| World::tight(seed).run_at_the_brim(), &rare);
 }
 
 /// Asserts that data, and not merely tidiness, is seen to suffer without the step.

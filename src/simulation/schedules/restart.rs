@@ -66,7 +66,8 @@ impl World {
             self.judge(&rig)?;
             let (status, warnings) = (rig.pool.status(), rig.pool.warnings());
             let is_minority = status.disks.len() <= 2 * status.tolerance.max(self.hurt.len());
-            require!(Conduct, is_minority, "the mount is read-only: {warnings:?}");
+            let is_in_doubt = is_minority && !warnings.concat().contains("no room");
+            require!(Conduct, is_in_doubt, "the mount is read-only: {warnings:?}");
             self.host.kill();
             self.note("forced mount", warnings);
             rig = self.open(true)?;

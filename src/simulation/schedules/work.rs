@@ -17,7 +17,11 @@ const LARGEST_FILE_BYTES: usize = 1 << 20;
 
 impl World {
     /// Adds the state that `change` makes, if the filesystem has done the same.
-    fn mirror<T>(&mut self, result: fs::Result<T>, change: impl FnOnce(&mut Model, T)) -> Check {
+    pub fn mirror<T>(
+        &mut self,
+        result: fs::Result<T>,
+        change: impl FnOnce(&mut Model, T),
+    ) -> Check {
         match result {
             Ok(value) => {
                 let mut model = self.model().clone();
@@ -71,10 +75,24 @@ impl World {
 
     pub fn change_contents(&mut self) -> Check {
         let Some(id) = self.choose(Kind::File) else { return self.create(Kind::File) };
+        let (before, states) = (self.rig.fs.attributes(id).ok(), self.history.len());
+        let refusals = self.tally.count("pool full");
+        self.change_file(id)?;
+        if self.tally.count("pool full") == refusals || self.history.len() > states {
+            return Ok(());
+        }
+        let (fs, bytes) = (&self.rig.fs, &self.model().0[&id].bytes);
+        let is_unchanged = fs.attributes(id).ok() == before
+            && fs.read(id, 0, usize::MAX).is_ok_and(|found| found == bytes);
+        require!(Data, is_unchanged || self.is_excused(), "a refused call changed inode {id}");
+        Ok(())
+    }
+
+    fn change_file(&mut self, id: InodeId) -> Check {
         let (rig, size) = (self.rig.clone(), self.model().0[&id].bytes.len());
         let (offset, length) = self.choose_range(size);
         let end = offset + length;
-        match self.rng.u8(..16) {
+        match self.rng.u8(..17) {
             0..2 => {
                 self.note("truncate", (id, offset));
                 let set = SetAttributes { size_bytes: Some(offset as u64), ..Default::default() };
@@ -98,11 +116,21 @@ impl World {
                 let offset = self.rng.usize(..=size / BLOCK_BYTES) * BLOCK_BYTES;
                 self.write(id, offset, BLOCK_BYTES)
             }),
+            5 => {
+                self.note("zero", (id, offset, length));
+                let how = Allocation::ZeroRange { keep_size: false };
+                let result = rig.fs.allocate(id, offset as u64, length as u64, how);
+                self.mirror(result, |model, ()| {
+                    let bytes = &mut model.edit(id).bytes;
+                    bytes.resize(size.max(end), 0);
+                    bytes[offset..end].fill(0);
+                })
+            }
             _ => self.write(id, offset, length),
         }
     }
 
-    fn write(&mut self, id: InodeId, offset: usize, length: usize) -> Check {
+    pub fn write(&mut self, id: InodeId, offset: usize, length: usize) -> Check {
         self.note("write", (id, offset, length));
         let data = self.noise(length);
         self.mirror(self.rig.fs.write(id, offset as u64, &data), |model, ()| {
@@ -166,17 +194,21 @@ impl World {
             9..11 if kind != Kind::Symlink => {
                 let name = OsString::from(format!("user.{}", self.rng.u8(..3)));
                 let length = self.rng.usize(..12_000);
-                let value = self.noise(length);
                 self.note("set xattr", (id, &name, length));
-                self.mirror(rig.fs.set_xattr(id, &name, &value, XattrMode::Any), |model, ()| {
-                    model.edit(id).shape.xattrs.insert(name, value);
-                })
+                self.set_xattr(id, name, length)
             }
             _ => self.create(Kind::File),
         }
     }
 
-    fn remove(&mut self, parent: InodeId, name: OsString, id: InodeId) -> Check {
+    pub fn set_xattr(&mut self, id: InodeId, name: OsString, length: usize) -> Check {
+        let value = self.noise(length);
+        self.mirror(self.rig.fs.set_xattr(id, &name, &value, XattrMode::Any), |model, ()| {
+            model.edit(id).shape.xattrs.insert(name, value);
+        })
+    }
+
+    pub fn remove(&mut self, parent: InodeId, name: OsString, id: InodeId) -> Check {
         let shape = &self.model().0[&id].shape;
         let result = match shape.kind {
             Kind::Directory if !shape.entries.is_empty() => return Ok(()),
@@ -244,6 +276,9 @@ impl World {
             Ok(()) => self.acknowledge(),
             Err(error) => require!(Data, self.is_excused(), "a sync failed: {error:?}"),
         }
+        let copies = self.rig.pool.disks().holders().len();
+        let has_enough = copies + self.unsound.len() > self.least_tolerance;
+        require!(Data, has_enough || self.is_excused(), "a sync left {copies} copies of metadata");
         Ok(())
     }
 
@@ -268,7 +303,11 @@ impl World {
         }
         while self.model().0.len() > 1 {
             let mut names = self.model().names().into_iter();
-            names.try_for_each(|(parent, name, id)| self.remove(parent, name, id))?;
+            names.try_for_each(|(parent, name, id)| {
+                // No crash comes, so no earlier state is needed.
+                self.acknowledge();
+                self.remove(parent, name, id)
+            })?;
         }
         self.sync()?;
         self.rig.settle();

@@ -1,6 +1,7 @@
 //! One schedule: its machine, what has been done to it, and the choice of each next step.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -45,6 +46,7 @@ pub enum Violation {
 }
 
 pub type Check<T = ()> = Result<T, Violation>;
+pub type Action = fn(&mut World) -> Check;
 
 /// Returns a `Violation` of the given kind unless a condition holds.
 macro_rules! require {
@@ -87,6 +89,8 @@ pub struct World {
     /// The places harmed since the pool was last whole, and how many there may be.
     pub hurt: BTreeSet<DriveId>,
     pub budget: usize,
+    /// Those of them that are worse than full, and so may have lost their copy of the metadata.
+    pub unsound: BTreeSet<DriveId>,
     /// The tolerance below which the pool has never been asked to go.
     pub least_tolerance: usize,
     pub ever_hurt: BTreeSet<DriveId>,
@@ -101,9 +105,18 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, omit: Option<Omit>) -> World {
+        World::build(seed, omit, false)
+    }
+
+    /// With the smallest disks.
+    pub fn tight(seed: u64) -> World {
+        World::build(seed, None, true)
+    }
+
+    fn build(seed: u64, omit: Option<Omit>, is_tight: bool) -> World {
         let (mut rng, host) = (Rng::with_seed(seed), SimHost::new(!seed));
         let (code, count) = LAYOUTS[rng.usize(..LAYOUTS.len())];
-        let (is_tight, mixed) = (rng.u8(..4) == 0, rng.u8(..3) == 0);
+        let (is_tight, mixed) = (rng.u8(..4) == 0 || is_tight, rng.u8(..3) == 0);
         let least_bytes = if is_tight { 2 << 20 } else { 24 << 20 };
         let mut size = || least_bytes * if mixed { rng.u64(2..=6) } else { 2 } / 2;
         let drives: Vec<DriveId> = (0..count).map(|_| host.add_drive(size())).collect();
@@ -122,6 +135,7 @@ impl World {
             tally: Tally::default(),
             places: drives.iter().map(|&drive| (drive, drive)).collect(),
             hurt: BTreeSet::new(),
+            unsound: BTreeSet::new(),
             budget: tolerance,
             least_tolerance: tolerance,
             ever_hurt: BTreeSet::new(),
@@ -133,7 +147,6 @@ impl World {
     }
 
     pub fn run(mut self) -> Check<Tally> {
-        type Action = fn(&mut World) -> Check;
         let usual: [(u32, Action); 12] = [
             (40, World::change_contents),
             (16, World::change_names),
@@ -148,24 +161,29 @@ impl World {
             (1, World::remount),
             (1, World::lose_too_many),
         ];
+        self.take_steps(&usual, 30..=130)?;
+        self.finish()?;
+        Ok(self.tally)
+    }
+
+    pub fn take_steps(&mut self, usual: &[(u32, Action)], steps: RangeInclusive<u32>) -> Check {
         // Each schedule has its own mix, since some faults hide others.
         let mut actions = Vec::new();
-        for (weight, action) in usual {
+        for &(weight, action) in usual {
             actions.extend((0..weight * self.rng.u32(1..=4)).map(|_| action));
         }
-        for _ in 0..self.rng.u32(30..=130) {
-            actions[self.rng.usize(..actions.len())](&mut self)?;
+        for _ in 0..self.rng.u32(steps) {
+            actions[self.rng.usize(..actions.len())](self)?;
             if self.host.has_stopped() {
                 self.crash()?;
             }
             require!(Conduct, self.host.mountpoints_are_bare(), "wrote to a bare mountpoint");
         }
-        self.finish()?;
-        Ok(self.tally)
+        Ok(())
     }
 
     /// Crashes, heals, proves the healing by losing other disks, and looks for leaks.
-    fn finish(&mut self) -> Check {
+    pub fn finish(&mut self) -> Check {
         self.crash()?;
         self.host.cancel_stop();
         self.mend()?;
