@@ -63,6 +63,10 @@ impl<'a> Writes<'a> {
         }
     }
 
+    pub fn set_length(&mut self, id: DiskId, file: FileId, length_bytes: u64) {
+        self.submit(id, 0, move |disk| disk.set_length(file, length_bytes));
+    }
+
     pub fn remove(&mut self, id: DiskId, file: FileId) {
         self.submit(id, 0, move |disk| disk.remove(file));
     }

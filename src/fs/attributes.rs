@@ -17,12 +17,13 @@ impl Filesystem {
         let effect = match set.size_bytes {
             Some(size_bytes) if size_bytes > MAX_FILE_BYTES => return Err(Error::FileTooLarge),
             Some(size_bytes) if size_bytes <= self.begin().file(id)?.size_bytes => {
-                self.approach_size(id, size_bytes)?;
-                Effect::Frees
+                let frees_extents = self.approach_size(id, size_bytes)?
+                    || (size_bytes == 0 && self.begin().file(id)?.blocks > 0);
+                if frees_extents { Effect::Frees } else { Effect::Keeps }
             }
-            _ => Effect::Alters,
+            _ => Effect::Keeps,
         };
-        self.volume.admit(effect)?;
+        self.volume.admit()?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
         let now = transaction.now;
@@ -56,7 +57,7 @@ impl Filesystem {
         inode.modified = set.modified.map_or(inode.modified, time);
         inode.changed = now;
         transaction.put_inode(id, &inode);
-        transaction.apply()?;
+        transaction.apply(effect)?;
         Ok(inode.attributes(id))
     }
 

@@ -11,13 +11,10 @@ use bytes::Bytes;
 use super::records::Inode;
 use super::transaction::Transaction;
 use super::{Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
-use crate::error::Error as PoolError;
 use crate::volume::{BLOCK_BYTES, DataChange, Effect};
 
 pub const BLOCK: u64 = BLOCK_BYTES as u64;
 
-/// A longer write is split into changes of this size.
-const ATOMIC_WRITE_BYTES: usize = 8 << 20;
 const COPY_STEP_BYTES: u64 = 1 << 20;
 
 impl Filesystem {
@@ -51,14 +48,6 @@ impl Filesystem {
         Ok(skipped..skipped + (end - offset) as usize)
     }
 
-    pub fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
-        byte_range(offset, data.len() as u64)?;
-        for (index, part) in data.chunks(ATOMIC_WRITE_BYTES).enumerate() {
-            self.write_atomically(id, offset + (index * ATOMIC_WRITE_BYTES) as u64, part)?;
-        }
-        Ok(())
-    }
-
     /// Copies up to `length` bytes, and says how many. Fails only if it copied none.
     pub fn copy(&self, from: (InodeId, u64), to: (InodeId, u64), length: u64) -> Result<u64> {
         let mut buffer = Vec::new();
@@ -77,22 +66,19 @@ impl Filesystem {
         Ok(done)
     }
 
-    fn write_atomically(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
-        // Whether this is an overwrite, which a nearly full index allows, is known only under the lock.
-        let may_grow = match self.volume.admit(Effect::Adds) {
-            Err(PoolError::NoSpace) => self.volume.admit(Effect::Alters).map(|()| false),
-            admitted => admitted.map(|()| true),
-        }?;
+    /// Writes all of `data`, or nothing.
+    pub fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
+        let bytes = byte_range(offset, data.len() as u64)?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.volume.admit()?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
         let mut inode = transaction.file(id)?;
-        let bytes = offset..offset + data.len() as u64;
         let blocks = blocks_touching(&bytes);
         let count = blocks.end - blocks.start;
         let added = count - transaction.count_mapped(id, &inode, blocks.clone())?;
-        if added > 0 && !may_grow {
-            return Err(PoolError::NoSpace.into());
-        }
 
         let mut padded = Vec::with_capacity(count as usize * BLOCK_BYTES);
         transaction.append_old(id, &inode, blocks.start * BLOCK..bytes.start, &mut padded)?;
@@ -108,7 +94,7 @@ impl Filesystem {
         inode.size_bytes = inode.size_bytes.max(bytes.end);
         transaction.change_data(id, &mut inode, DataChange { writes, ..DataChange::default() })?;
         transaction.put_inode(id, &inode);
-        transaction.apply()
+        transaction.apply(Effect::Keeps)
     }
 }
 
@@ -116,8 +102,13 @@ impl Transaction<'_> {
     /// Adds a change of blocks, with all that any change of contents does to `inode`.
     pub fn change_data(&mut self, id: InodeId, inode: &mut Inode, data: DataChange) -> Result<()> {
         inode.touch(self.now);
-        self.change.data = Some(DataChange { file: id, size_bytes: inode.size_bytes, ..data });
+        self.change_blocks(id, inode, data);
         self.drop_capabilities(id, inode)
+    }
+
+    /// Adds a change of blocks alone.
+    pub fn change_blocks(&mut self, id: InodeId, inode: &Inode, data: DataChange) {
+        self.change.data = Some(DataChange { file: id, size_bytes: inode.size_bytes, ..data });
     }
 
     /// The write that must go with growing the file, if its last block holds more than its size.
@@ -126,23 +117,25 @@ impl Transaction<'_> {
         if used_bytes == 0 {
             return Ok(None);
         }
-        self.block_with_zeros(id, inode, index, used_bytes..BLOCK_BYTES)
+        let (block, has_changed) =
+            self.block_with_zeros(id, inode, index, used_bytes..BLOCK_BYTES)?;
+        Ok(has_changed.then_some((index, block)))
     }
 
-    /// The write that makes `part` of a block zero. None if it is, which leaves a hole a hole.
+    /// A block with zeros in `part`, and whether that changed it. If not, a hole can stay a hole.
     pub fn block_with_zeros(
         &self,
         id: InodeId,
         inode: &Inode,
         index: u64,
         part: Range<usize>,
-    ) -> Result<Option<(u64, Bytes)>> {
+    ) -> Result<(Bytes, bool)> {
         let mut block = vec![0; BLOCK_BYTES];
         self.volume.read(id, index, &mut block)?;
-        let is_needed = block[part.clone()].iter().any(|byte| *byte != 0);
+        let has_changed = block[part.clone()].iter().any(|byte| *byte != 0);
         block[part].fill(0);
         zero_past_size(&mut block, index, inode);
-        Ok(is_needed.then(|| (index, block.into())))
+        Ok((block.into(), has_changed))
     }
 
     /// Appends what the file now holds in `bytes`, which lie within one block.
@@ -168,9 +161,8 @@ impl Transaction<'_> {
     }
 }
 
-/// `index` is that of a block which starts within the file.
 fn zero_past_size(block: &mut [u8], index: u64, inode: &Inode) {
-    block[BLOCK.min(inode.size_bytes - index * BLOCK) as usize..].fill(0);
+    block[BLOCK.min(inode.size_bytes.saturating_sub(index * BLOCK)) as usize..].fill(0);
 }
 
 /// The range, if a file can hold it.
@@ -181,4 +173,10 @@ pub fn byte_range(offset: u64, length: u64) -> Result<Range<u64>> {
 
 pub fn blocks_touching(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / BLOCK..bytes.end.div_ceil(BLOCK)
+}
+
+/// The blocks that lie wholly within `bytes`.
+pub fn whole_blocks(bytes: &Range<u64>) -> Range<u64> {
+    let first = bytes.start.div_ceil(BLOCK);
+    first..first.max(bytes.end / BLOCK)
 }

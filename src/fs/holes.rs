@@ -1,41 +1,21 @@
-//! Which blocks of a file exist: truncation, preallocation, hole punching and seeking.
+//! Which blocks of a file exist: truncation, hole punching and seeking.
 
 use std::ops::Range;
 
-use super::data::{BLOCK, blocks_touching, byte_range};
+use bytes::Bytes;
+
+use super::data::{BLOCK, blocks_touching, whole_blocks};
 use super::records::Inode;
 use super::transaction::Transaction;
-use super::{Allocation, Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
-use crate::error::Error as PoolError;
+use super::{Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
 use crate::volume::{DataChange, Effect};
 
-/// The most blocks that the pool allocates in one change.
-const RESERVE_STEP_BLOCKS: u64 = 4096;
 /// Bounds the memory for counting the blocks of a fragmented file.
 const RUNS_PER_STEP: usize = 4096;
 /// The first block that no file reaches.
 const END_BLOCK: u64 = MAX_FILE_BYTES.div_ceil(BLOCK);
 
 impl Filesystem {
-    pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<()> {
-        if length == 0 {
-            return Err(Error::Invalid);
-        }
-        let bytes = byte_range(offset, length)?;
-        match how {
-            Allocation::PunchHole => self.punch(id, bytes),
-            Allocation::Reserve { keep_size } => {
-                self.check_room(id, &bytes)?;
-                self.reserve(id, bytes, keep_size)
-            }
-            Allocation::ZeroRange { keep_size } => {
-                self.check_room(id, &bytes)?;
-                self.punch(id, bytes.clone())?;
-                self.reserve(id, bytes, keep_size)
-            }
-        }
-    }
-
     /// The first offset from `offset` on that is not in a hole.
     pub fn seek_data(&self, id: InodeId, offset: u64) -> Result<u64> {
         let (run, _) = self.next_run(id, offset)?;
@@ -62,69 +42,47 @@ impl Filesystem {
         Ok((self.volume.mapped(id, blocks_touching(&(offset..size_bytes)), 1)?.pop(), size_bytes))
     }
 
-    /// Refuses at once what cannot fit, so that a hopeless request does not fill the pool first.
-    fn check_room(&self, id: InodeId, bytes: &Range<u64>) -> Result<()> {
-        let _guard = self.locks.read(id);
-        let transaction = self.begin();
-        let blocks = blocks_touching(bytes);
-        let present = transaction.count_mapped(id, &transaction.file(id)?, blocks.clone())?;
-        let fits =
-            || blocks.end - blocks.start - present <= self.volume.usage().available_bytes / BLOCK;
-        if fits() {
-            return Ok(());
-        }
-        // What was just deleted counts as free only once that is committed.
-        self.volume.sync()?;
-        if fits() { Ok(()) } else { Err(PoolError::NoSpace.into()) }
+    /// Only its first change can be refused. Call with the inode locked.
+    pub(super) fn punch(&self, id: InodeId, bytes: Range<u64>) -> Result<()> {
+        let whole = whole_blocks(&bytes);
+        let cut =
+            if whole.is_empty() { whole.end } else { self.volume.punchable_until(id, &whole)? };
+        self.change_file(id, Effect::Alters, |transaction, inode| {
+            let mut data = transaction.drop_blocks(id, inode, whole.start..cut)?;
+            data.writes = transaction.zeroed_ends(id, inode, &bytes)?;
+            transaction.change_data(id, inode, data)
+        })?;
+        self.drop_blocks_in_steps(id, cut..whole.end)
     }
 
-    fn reserve(&self, id: InodeId, bytes: Range<u64>, keep_size: bool) -> Result<()> {
-        let blocks = blocks_touching(&bytes);
-        for first in blocks.clone().step_by(RESERVE_STEP_BLOCKS as usize) {
-            let step = first..blocks.end.min(first + RESERVE_STEP_BLOCKS);
-            self.volume.admit(Effect::Adds)?;
-            let _guard = self.locks.write(id);
-            let mut transaction = self.begin();
-            let mut inode = transaction.file(id)?;
-            let zeros = gaps(&step, &self.volume.mapped(id, step.clone(), usize::MAX)?);
-            inode.blocks += total_length(&zeros);
-            let mut data = DataChange { zeros, ..DataChange::default() };
-            // Only at the end, because the kernel keeps the old size after an error.
-            if !keep_size && step.end == blocks.end && bytes.end > inode.size_bytes {
-                data.writes.extend(transaction.cleaned_last_block(id, &inode)?);
-                inode.size_bytes = bytes.end;
-            }
-            transaction.change_data(id, &mut inode, data)?;
-            transaction.put_inode(id, &inode);
-            transaction.apply()?;
-        }
-        Ok(())
-    }
-
-    fn punch(&self, id: InodeId, bytes: Range<u64>) -> Result<()> {
-        let mut start = bytes.start;
-        let cuts = self.cuts(id, bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK)?;
-        for end in cuts.into_iter().map(|cut| cut * BLOCK).chain([bytes.end]) {
-            self.change_file(id, Effect::Alters, |transaction, inode| {
-                let data = transaction.clear(id, inode, start..end)?;
-                transaction.change_data(id, inode, data)
+    /// Makes `blocks` a hole, and leaves the times alone. Call with the inode locked.
+    pub(super) fn drop_blocks_in_steps(&self, id: InodeId, mut blocks: Range<u64>) -> Result<()> {
+        while !blocks.is_empty() {
+            let cut = self.volume.punchable_until(id, &blocks)?;
+            self.change_file(id, Effect::Frees, |transaction, inode| {
+                let data = transaction.drop_blocks(id, inode, blocks.start..cut)?;
+                transaction.change_blocks(id, inode, data);
+                Ok(())
             })?;
-            start = end;
+            blocks.start = cut;
         }
         Ok(())
     }
 
     /// Shortens a badly fragmented file until one change can truncate it to `size_bytes`.
     /// It goes from the end, so that a crash leaves a shorter file and never one with new holes.
-    pub(super) fn approach_size(&self, id: InodeId, size_bytes: u64) -> Result<()> {
-        for cut in self.cuts(id, size_bytes.div_ceil(BLOCK)..END_BLOCK)?.into_iter().rev() {
+    /// Returns whether there was any need.
+    pub(super) fn approach_size(&self, id: InodeId, size_bytes: u64) -> Result<bool> {
+        let cuts = self.cuts(id, size_bytes.div_ceil(BLOCK)..END_BLOCK)?;
+        for &cut in cuts.iter().rev() {
+            let _guard = self.locks.write(id);
             self.change_file(id, Effect::Frees, |transaction, inode| {
                 let data = transaction.drop_blocks(id, inode, cut..END_BLOCK)?;
                 inode.size_bytes = inode.size_bytes.min(cut * BLOCK);
                 transaction.change_data(id, inode, data)
             })?;
         }
-        Ok(())
+        Ok(!cuts.is_empty())
     }
 
     /// Where to split `blocks` so that one change can free each part. Nearly always nowhere.
@@ -138,19 +96,19 @@ impl Filesystem {
         Ok(cuts)
     }
 
-    fn change_file(
+    /// One step of a longer operation. Call with the inode locked.
+    pub(super) fn change_file<T>(
         &self,
         id: InodeId,
         effect: Effect,
-        change: impl FnOnce(&mut Transaction<'_>, &mut Inode) -> Result<()>,
-    ) -> Result<()> {
-        self.volume.admit(effect)?;
-        let _guard = self.locks.write(id);
+        change: impl FnOnce(&mut Transaction<'_>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        self.volume.admit()?;
         let mut transaction = self.begin();
         let mut inode = transaction.file(id)?;
-        change(&mut transaction, &mut inode)?;
+        let result = change(&mut transaction, &mut inode)?;
         transaction.put_inode(id, &inode);
-        transaction.apply()
+        transaction.apply(effect).map(|()| result)
     }
 }
 
@@ -175,7 +133,7 @@ impl Transaction<'_> {
         let mut count = 0;
         while !blocks.is_empty() {
             let runs = self.volume.mapped(id, blocks.clone(), RUNS_PER_STEP)?;
-            count += total_length(&runs);
+            count += runs.iter().map(|run| run.end - run.start).sum::<u64>();
             blocks.start = runs.get(RUNS_PER_STEP - 1).map_or(blocks.end, |last| last.end);
         }
         Ok(count)
@@ -195,31 +153,25 @@ impl Transaction<'_> {
         Ok(DataChange { punch: Some(blocks), ..DataChange::default() })
     }
 
-    /// The change that makes `bytes` read as zeros: whole blocks go, and the edges are rewritten.
-    fn clear(&self, id: InodeId, inode: &mut Inode, bytes: Range<u64>) -> Result<DataChange> {
-        let whole = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
-        let mut data = self.drop_blocks(id, inode, whole.clone())?;
-        let mut edges = vec![bytes.start / BLOCK, (bytes.end - 1) / BLOCK];
-        edges.dedup();
-        for index in edges.into_iter().filter(|index| !whole.contains(index)) {
+    /// The writes that zero the parts of `bytes` which are not whole blocks.
+    pub fn zeroed_ends(
+        &self,
+        id: InodeId,
+        inode: &Inode,
+        bytes: &Range<u64>,
+    ) -> Result<Vec<(u64, Bytes)>> {
+        let (mut ends, mut writes) =
+            (vec![bytes.start / BLOCK, (bytes.end - 1) / BLOCK], Vec::new());
+        ends.dedup();
+        for index in ends.into_iter().filter(|index| !whole_blocks(bytes).contains(index)) {
             let base = index * BLOCK;
             let start = bytes.start.max(base);
             if start < inode.size_bytes {
                 let part = (start - base) as usize..BLOCK.min(bytes.end - base) as usize;
-                data.writes.extend(self.block_with_zeros(id, inode, index, part)?);
+                let (block, has_changed) = self.block_with_zeros(id, inode, index, part)?;
+                writes.extend(has_changed.then_some((index, block)));
             }
         }
-        Ok(data)
+        Ok(writes)
     }
-}
-
-fn total_length(runs: &[Range<u64>]) -> u64 {
-    runs.iter().map(|run| run.end - run.start).sum()
-}
-
-/// The parts of `whole` that its ascending `runs` leave out.
-fn gaps(whole: &Range<u64>, runs: &[Range<u64>]) -> Vec<Range<u64>> {
-    let starts = [whole.start].into_iter().chain(runs.iter().map(|run| run.end));
-    let ends = runs.iter().map(|run| run.start).chain([whole.end]);
-    starts.zip(ends).map(|(start, end)| start..end).filter(|gap| !gap.is_empty()).collect()
 }

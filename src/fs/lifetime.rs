@@ -11,8 +11,11 @@ use super::records::{Inode, Target, inode_key, keys_of, orphan_key, symlink_key}
 use super::transaction::{Transaction, for_each_record};
 use super::xattr::XATTR_BATCH;
 use super::{Error, Filesystem, InodeId, Kind, Result};
-use crate::meta::Table;
+use crate::meta::{Records, Table};
 use crate::volume::{DataChange, Effect};
+
+/// The keys of more attributes than this might not fit in a small journal.
+const XATTR_LIST_BYTES_AT_ONCE: u32 = 4096;
 
 /// Grows with the files that are open or just unlinked, never with those looked up.
 #[derive(Default)]
@@ -107,6 +110,7 @@ impl Filesystem {
         guards: Guards<'_>,
         target: Target,
         expect_directory: bool,
+        effect: Effect,
     ) -> Result<()> {
         let id = target.inode;
         let mut inode = transaction.inode(id)?;
@@ -120,15 +124,15 @@ impl Filesystem {
         inode.changed = transaction.now;
         transaction.put_inode(id, &inode);
         if inode.links > 0 {
-            return transaction.apply();
+            return transaction.apply(effect);
         }
         let is_reachable = self.holds.lock().is_reachable(id);
         if !is_reachable && self.goes_at_once(id, &inode)? {
             transaction.delete_inode(id, &inode)?;
-            return transaction.apply();
+            return transaction.apply(effect);
         }
         transaction.set(orphan_key(id), Some(Bytes::new()));
-        transaction.apply()?;
+        transaction.apply(effect)?;
         self.note_orphan(id, true);
         drop(guards);
         // The name is gone, whatever comes of this.
@@ -138,15 +142,30 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Whether one change can free all of the inode's blocks.
+    /// Whether one change can free all of the inode's blocks and attributes.
     fn goes_at_once(&self, id: InodeId, inode: &Inode) -> Result<bool> {
-        Ok(inode.blocks <= 1 || self.volume.punchable_until(id, &(0..u64::MAX))? == u64::MAX)
+        Ok(inode.xattr_list_bytes <= XATTR_LIST_BYTES_AT_ONCE
+            && (inode.blocks <= 1 || self.volume.punchable_until(id, &(0..u64::MAX))? == u64::MAX))
+    }
+
+    /// Deletes an orphan's attributes, a few in each change.
+    fn shed_xattrs(&self, id: InodeId) -> Result<()> {
+        loop {
+            self.volume.admit()?;
+            let mut transaction = self.begin();
+            let records = self.volume.scan(keys_of(Table::Xattr, id..=id), XATTR_BATCH)?;
+            if records.is_empty() {
+                return Ok(());
+            }
+            records.into_iter().for_each(|(key, _)| transaction.change.delete(key));
+            transaction.apply(Effect::Frees)?;
+        }
     }
 
     fn delete_orphan(&self, id: InodeId) -> Result<()> {
         let mut is_shortened = false;
         loop {
-            self.volume.admit(Effect::Frees)?;
+            self.volume.admit()?;
             let guard = self.locks.write(id);
             let mut transaction = self.begin();
             // It may have been linked, held or deleted while this waited.
@@ -158,10 +177,11 @@ impl Filesystem {
             if is_shortened || self.goes_at_once(id, &inode)? {
                 transaction.set(orphan_key(id), None);
                 transaction.delete_inode(id, &inode)?;
-                transaction.apply()?;
+                transaction.apply(Effect::Frees)?;
                 self.note_orphan(id, false);
                 return Ok(());
             }
+            self.shed_xattrs(id)?;
             drop(guard);
             self.approach_size(id, 0)?;
             is_shortened = true;

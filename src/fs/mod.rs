@@ -5,6 +5,7 @@
 //! Permissions are checked by the kernel, not here.
 
 mod acl;
+mod allocate;
 mod attributes;
 mod data;
 mod directory;
@@ -59,10 +60,10 @@ impl Filesystem {
             return Ok(());
         }
         let mut transaction = Transaction::new(volume);
-        volume.admit(Effect::Adds)?;
+        volume.admit()?;
         let new = NewInode::new(Kind::Directory, 0o755, owner);
         transaction.put_inode(ROOT, &Inode::new(&new, ROOT, 0, transaction.now));
-        transaction.apply()?;
+        transaction.apply(Effect::Adds)?;
         Ok(volume.sync()?)
     }
 

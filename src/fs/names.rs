@@ -69,7 +69,7 @@ impl Filesystem {
     }
 
     pub fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
-        self.volume.admit(Effect::Adds)?;
+        self.volume.admit()?;
         let _guards = self.locks.write_all([id, parent]);
         let mut transaction = self.begin();
         let mut inode = transaction.inode(id)?;
@@ -83,7 +83,7 @@ impl Filesystem {
         inode.add_link()?;
         inode.changed = transaction.now;
         transaction.put_inode(id, &inode);
-        transaction.apply()?;
+        transaction.apply(Effect::Adds)?;
         self.note_orphan(id, false);
         Ok(inode.attributes(id))
     }
@@ -97,11 +97,11 @@ impl Filesystem {
     }
 
     fn remove(&self, parent: InodeId, name: &OsStr, is_directory: bool) -> Result<()> {
-        self.volume.admit(Effect::Frees)?;
+        self.volume.admit()?;
         let guards = self.lock_entries(&[(parent, name)])?;
         let mut transaction = self.begin();
         let target = transaction.remove_entry(parent, name)?;
-        self.apply_dropping_link(transaction, guards, target, is_directory)
+        self.apply_dropping_link(transaction, guards, target, is_directory, Effect::Frees)
     }
 
     /// Makes an inode; `place` gives it its name.
@@ -111,7 +111,7 @@ impl Filesystem {
         new: NewInode,
         place: impl FnOnce(&mut Transaction<'_>, InodeId, &mut Inode) -> Result<()>,
     ) -> Result<Attributes> {
-        self.volume.admit(Effect::Adds)?;
+        self.volume.admit()?;
         let id = self.next_inode()?;
         // Nobody else knows the new inode yet, so it needs no lock.
         let _guard = self.locks.write(parent);
@@ -119,7 +119,7 @@ impl Filesystem {
         let mut inode = self.new_inode(&mut transaction, parent, id, &new)?;
         place(&mut transaction, id, &mut inode)?;
         transaction.put_inode(id, &inode);
-        transaction.apply()?;
+        transaction.apply(Effect::Adds)?;
         Ok(inode.attributes(id))
     }
 

@@ -18,7 +18,7 @@ impl Filesystem {
         new_name: &OsStr,
         mode: RenameMode,
     ) -> Result<()> {
-        self.volume.admit(Effect::Alters)?;
+        self.volume.admit()?;
         self.move_entry((parent, name), (new_parent, new_name), mode, None)
     }
 
@@ -34,7 +34,7 @@ impl Filesystem {
         if mode == RenameMode::Exchange {
             return Err(Error::Invalid);
         }
-        self.volume.admit(Effect::Adds)?;
+        self.volume.admit()?;
         let whiteout = (self.next_inode()?, NewInode::new(Kind::CharacterDevice, 0, owner));
         self.move_entry(from, to, mode, Some(whiteout))
     }
@@ -46,6 +46,7 @@ impl Filesystem {
         mode: RenameMode,
         whiteout: Option<(InodeId, NewInode)>,
     ) -> Result<()> {
+        let effect = if whiteout.is_some() { Effect::Adds } else { Effect::Alters };
         let mut moving_directory = None;
         loop {
             let guards = self.lock_entries(&[(parent, name), (new_parent, new_name)])?;
@@ -91,12 +92,16 @@ impl Filesystem {
             return match other {
                 Some(other) if mode == RenameMode::Exchange => {
                     transaction.move_to(other, parent, name)?;
-                    transaction.apply()
+                    transaction.apply(effect)
                 }
-                Some(other) => {
-                    self.apply_dropping_link(transaction, guards, other, is_directory(source))
-                }
-                None => transaction.apply(),
+                Some(other) => self.apply_dropping_link(
+                    transaction,
+                    guards,
+                    other,
+                    is_directory(source),
+                    effect,
+                ),
+                None => transaction.apply(effect),
             };
         }
     }

@@ -11,7 +11,7 @@ use super::records::{Bucket, Inode, inode_key, name_key};
 use super::{Error, InodeId, Kind, Result, Timestamp};
 use crate::codec;
 use crate::meta::{Key, Records, Table};
-use crate::volume::{Change, Volume};
+use crate::volume::{Change, Effect, Volume};
 
 /// The caller holds the lock of every inode that it changes. Dropping this changes nothing.
 pub struct Transaction<'a> {
@@ -25,8 +25,8 @@ impl<'a> Transaction<'a> {
         Transaction { volume, change: Change::default(), now: volume.host().wall_clock().into() }
     }
 
-    pub fn apply(self) -> Result<()> {
-        Ok(self.volume.apply(self.change)?)
+    pub fn apply(self, effect: Effect) -> Result<()> {
+        Ok(self.volume.apply(Change { effect, ..self.change })?)
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>> {

@@ -64,8 +64,8 @@ impl Filesystem {
         if value.len() > MAX_VALUE_BYTES {
             return Err(Error::ValueTooLarge);
         }
-        self.volume.admit(Effect::Adds)?;
-        self.change_xattrs(id, |transaction, inode| {
+        self.volume.admit()?;
+        self.change_xattrs(id, Effect::Adds, |transaction, inode| {
             match (mode, transaction.xattr(id, inode, name)?) {
                 (XattrMode::Create, Some(_)) => Err(Error::Exists),
                 (XattrMode::Replace, None) => Err(Error::NoAttribute),
@@ -77,8 +77,8 @@ impl Filesystem {
 
     pub fn remove_xattr(&self, id: InodeId, name: &OsStr) -> Result<()> {
         let name = checked(name)?;
-        self.volume.admit(Effect::Frees)?;
-        self.change_xattrs(id, |transaction, inode| {
+        self.volume.admit()?;
+        self.change_xattrs(id, Effect::Frees, |transaction, inode| {
             // As on ext4, removing an ACL that is not there succeeds.
             let existed = transaction.set_xattr(id, inode, name, None)?;
             if existed || is_acl(name) { Ok(()) } else { Err(Error::NoAttribute) }
@@ -88,6 +88,7 @@ impl Filesystem {
     fn change_xattrs(
         &self,
         id: InodeId,
+        effect: Effect,
         change: impl FnOnce(&mut Transaction<'_>, &mut Inode) -> Result<()>,
     ) -> Result<()> {
         let _guard = self.locks.write(id);
@@ -96,7 +97,7 @@ impl Filesystem {
         change(&mut transaction, &mut inode)?;
         inode.changed = transaction.now;
         transaction.put_inode(id, &inode);
-        transaction.apply()
+        transaction.apply(effect)
     }
 }
 

@@ -34,8 +34,6 @@ impl Store {
         let (holders, count) = (disks.holders(), self.tail.lock().sequence as usize);
         let mut writes = Writes::new(disks);
         let mut repaired = 0;
-        // A file may have been cut short.
-        *self.set_aside.lock() = None;
         if count > 0 {
             let survey = journal::survey(disks, root.journal_id, root.journal_bytes);
             if survey.frames.len() < count {
@@ -54,7 +52,11 @@ impl Store {
                 }
             }
         }
-        self.keep_holders(&(&holders - &writes.flush()))?;
+        self.end_write(&writes.flush())?;
+        if !recovering {
+            // A file may have been cut short.
+            self.require_written(&self.allocate_on(&disks.holders()))?;
+        }
         Ok(repaired)
     }
 
@@ -105,7 +107,7 @@ impl Store {
         })?;
         progress.repaired = repaired;
         let failed = writes.flush();
-        self.keep_holders(&(&holders - &failed))?;
+        self.leave_behind(&failed)?;
         for id in failed {
             disks.edit_member(id, |member| member.metadata = MetadataCopy::Behind(0));
         }
@@ -128,8 +130,8 @@ impl Store {
             }
         });
         // Recorded first: once the file is made, nothing else shows that it was lost.
-        let started = self.tree.disks.publish().is_ok()
-            && self.set_space_aside(&BTreeSet::from([id])).is_empty();
+        let started =
+            self.tree.disks.publish().is_ok() && self.allocate_on(&BTreeSet::from([id])).is_empty();
         self.tail.lock().filling = started.then_some(id);
         started
     }
@@ -156,13 +158,26 @@ impl Store {
         Ok((writes.flush().is_empty() && is_best_possible).then_some(progress))
     }
 
-    /// Makes the finished copy current. The journal must be empty, for the copy has none of it.
+    /// Gives the finished copy the journal, and makes it current.
     pub fn finish_copy(&self) -> Result<bool> {
-        assert!(self.journal_is_empty());
         let Some((id, _)) = self.copy_in_progress() else { return Ok(false) };
         self.abandon_copy();
-        self.tree.disks.edit_member(id, |member| member.metadata = MetadataCopy::Current);
-        self.tree.disks.publish().map(|()| true)
+        let (disks, root) = (&*self.tree.disks, self.root());
+        let (mut writes, count) = (Writes::new(disks), self.tail.lock().sequence as usize);
+        let survey =
+            (count > 0).then(|| journal::survey(disks, root.journal_id, root.journal_bytes));
+        let frames = survey.map_or(Vec::new(), |survey| survey.frames);
+        for frame in frames.iter().take(count) {
+            writes.write(id, FileId::Journal, frame.offset, vec![frame.bytes.clone()]);
+        }
+        // The others' files may have grown or shrunk meanwhile.
+        writes.set_length(id, FileId::Index, self.sizes().allocated.index_bytes);
+        let failed = &writes.flush() | &self.allocate_on(&BTreeSet::from([id]));
+        if frames.len() < count || !failed.is_empty() {
+            return Ok(false);
+        }
+        disks.edit_member(id, |member| member.metadata = MetadataCopy::Current);
+        disks.publish().map(|()| true)
     }
 
     /// Deletes a disk's copy, once no label counts on it.

@@ -27,6 +27,12 @@ pub struct Node {
     slots: Vec<(Key, Range<u32>)>,
 }
 
+impl Pointer {
+    pub fn page_runs(&self) -> impl Iterator<Item = Range<u64>> {
+        self.pages.iter().map(|&page| page.into()..u64::from(page) + 1)
+    }
+}
+
 impl Node {
     pub fn encode(height: u8, entries: &[(Key, Bytes)]) -> Bytes {
         codec::encode(&(height, entries))

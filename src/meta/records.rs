@@ -11,7 +11,9 @@ use super::{Key, Store};
 use crate::codec;
 use crate::error::Result;
 
-/// New values by key; None deletes.
+/// A key's new value; None deletes.
+pub type Change = (Key, Option<Bytes>);
+/// New values by key.
 pub type Changes = BTreeMap<Key, Option<Bytes>>;
 
 pub trait Records {

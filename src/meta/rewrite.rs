@@ -6,7 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
+use super::bound::{NODE_BYTES, record_bytes};
 use super::node::{Node, Pointer};
+use super::records::Change;
 use super::tree::Tree;
 use super::{Key, pages, records};
 use crate::codec;
@@ -14,12 +16,15 @@ use crate::disk::{BLOCK_BYTES, DiskId, Writes};
 use crate::error::{Error, Result};
 use crate::runs::Runs;
 
-const NODE_BYTES: usize = 16 << 10;
+/// The most that a node's height and count take.
+const HEADER_BYTES: u64 = 6;
+/// About what a node takes in its parent.
+const POINTER_BYTES: u64 = 64;
+const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 /// The most that two ends of a run take when encoded.
 const ENCODED_RUN_BYTES: usize = 18;
 
 type Entries = Vec<(Key, Bytes)>;
-type Change = (Key, Option<Bytes>);
 
 /// One checkpoint's work on the tree. The old tree stays whole throughout.
 pub struct Rewrite<'a> {
@@ -32,6 +37,9 @@ pub struct Rewrite<'a> {
     /// Pages that only the old tree uses.
     pub released: Runs,
     pub page_count: u32,
+    /// Needing more pages than this is `NoSpace`.
+    pub most_pages: u32,
+    pub leaf_bytes: u64,
     /// How many more pages of the old tree may be rewritten.
     pub budget_pages: u64,
     /// The first change that the budget did not reach.
@@ -56,13 +64,17 @@ impl Rewrite<'_> {
     }
 
     /// Stores the pages that are free once the new tree rules, in place of the `old` list.
-    pub fn save_free_list(&mut self, old: Option<&Pointer>) -> Result<Pointer> {
+    /// Also returns the new count of pages, which leaves out the free ones at the end.
+    pub fn save_free_list(&mut self, old: Option<&Pointer>) -> Result<(Pointer, u32)> {
         old.into_iter().for_each(|old| self.release(old));
         // The list must not name its own pages, so take them first. That adds no run.
         let runs = self.free.iter().count() + self.released.iter().count();
         let pages = self.take_pages((runs + 1) * ENCODED_RUN_BYTES)?;
         self.free.extend(self.released.iter());
-        Ok(self.store(pages, &codec::encode(&self.free)))
+        let end = u64::from(self.page_count);
+        let last = self.free.iter().last().filter(|run| run.end == end).unwrap_or(end..end);
+        self.free.remove(last.clone());
+        Ok((self.store(pages, &codec::encode(&self.free)), last.start as u32))
     }
 
     /// Gives up a node, and returns its entries with `changes` applied.
@@ -101,24 +113,20 @@ impl Rewrite<'_> {
         Ok(children)
     }
 
-    /// Writes entries as nodes of even size, and returns the entries that point to those.
+    /// Writes entries as nodes, and returns the entries that point to those.
     fn pack(&mut self, height: u8, mut entries: &[(Key, Bytes)]) -> Result<Entries> {
         let mut parents = Entries::new();
         let mut left_bytes = weight(entries);
         while !entries.is_empty() {
-            let share_bytes = left_bytes / left_bytes.div_ceil(NODE_BYTES - 256);
-            let (mut count, mut bytes) = (0, 0);
-            while count < entries.len() && bytes < share_bytes {
-                bytes += weight(&entries[count..=count]);
-                count += 1;
-            }
+            let most_bytes = if height == 0 { self.leaf_bytes } else { NODE_BYTES };
+            let count = best_cut(entries, left_bytes, most_bytes);
             let encoded = Node::encode(height, &entries[..count]);
             let pages = self.take_pages(encoded.len())?;
             let pointer = self.store(pages, &encoded);
             self.tree.cache.lock().insert(&pointer, Arc::new(Node::decode(&encoded)?));
             parents.push((entries[0].0, codec::encode(&pointer)));
+            left_bytes -= weight(&entries[..count]);
             entries = &entries[count..];
-            left_bytes -= bytes;
         }
         Ok(parents)
     }
@@ -126,8 +134,9 @@ impl Rewrite<'_> {
     fn take_pages(&mut self, length_bytes: usize) -> Result<Vec<u32>> {
         let take = |_| match self.free.pop_first() {
             Some(page) => u32::try_from(page).map_err(|_| Error::Damaged),
+            None if self.page_count >= self.most_pages => Err(Error::NoSpace),
             None => {
-                self.page_count = self.page_count.checked_add(1).ok_or(Error::NoSpace)?;
+                self.page_count += 1;
                 Ok(self.page_count - 1)
             }
         };
@@ -146,21 +155,30 @@ impl Rewrite<'_> {
     }
 
     fn release(&mut self, pointer: &Pointer) {
-        self.released.extend(pointer.pages.iter().map(|&page| page.into()..u64::from(page) + 1));
+        self.released.extend(pointer.page_runs());
     }
 }
 
+/// How many entries the next node should take to waste least of its last page.
+fn best_cut(entries: &[(Key, Bytes)], all_bytes: u64, most_bytes: u64) -> usize {
+    let padded = |bytes: u64| (bytes + HEADER_BYTES).next_multiple_of(PAGE_BYTES);
+    let most_bytes = most_bytes.max(padded(weight(&entries[..1])));
+    if padded(all_bytes) <= most_bytes {
+        return entries.len();
+    }
+    let (mut bytes, mut best) = (0, (u64::MAX, 1));
+    for (index, entry) in entries.iter().enumerate() {
+        bytes += weight(std::slice::from_ref(entry));
+        // What is left must make a node worth having.
+        if padded(bytes) > most_bytes || all_bytes - bytes < PAGE_BYTES {
+            break;
+        }
+        best = best.min((((padded(bytes) - bytes + POINTER_BYTES) << 20) / bytes, index + 1));
+    }
+    best.1
+}
+
 /// The encoded size of some entries.
-fn weight(entries: &[(Key, Bytes)]) -> usize {
-    let number_bytes = |number: u64| match number {
-        ..251 => 1,
-        251..0x1_0000 => 3,
-        0x1_0000..0x1_0000_0000 => 5,
-        _ => 9,
-    };
-    let entry_bytes = |(key, value): &(Key, Bytes)| {
-        let numbers = [key.major, key.minor, value.len() as u64];
-        1 + numbers.into_iter().map(number_bytes).sum::<usize>() + value.len()
-    };
-    entries.iter().map(entry_bytes).sum()
+fn weight(entries: &[(Key, Bytes)]) -> u64 {
+    entries.iter().map(|(key, value)| record_bytes(*key, Some(value))).sum()
 }

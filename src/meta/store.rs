@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use super::node::Pointer;
 use super::records::{merged_scan, upper_part};
 use super::tree::Tree;
-use super::{Changes, Key, Records, journal};
+use super::{Allocation, Changes, Key, Records, Table, journal, record_bytes};
 use crate::codec;
-use crate::disk::{BLOCK_BYTES, DiskId, DiskSet, FileId, Host, MetadataCopy, Writes};
+use crate::disk::{BLOCK_BYTES, DiskId, DiskSet, FileId, Host, Writes};
 use crate::error::{Error, Result};
 use crate::sabotage::{Omit, Sabotage};
 
@@ -43,8 +43,11 @@ pub struct Store {
     view: RwLock<View>,
     version: AtomicU64,
     pub(super) tail: Mutex<Tail>,
-    /// The disks and the length of index last allocated. Doing it again costs a walk of the files.
-    pub(super) set_aside: Mutex<Option<(BTreeSet<DiskId>, u64)>>,
+    /// What every current copy is known to have. Nothing, until the pool is opened for writing.
+    pub(super) allocated: Mutex<Allocation>,
+    pub(super) choked: Mutex<BTreeSet<DiskId>>,
+    /// Squeezing goes round the index, so that it does not try the same part again and again.
+    pub(super) squeeze_from: Mutex<Key>,
     pub sabotage: Sabotage,
 }
 
@@ -52,6 +55,7 @@ struct View {
     root: Arc<Root>,
     /// What the journal holds.
     recent: Changes,
+    recent_bytes: u64,
 }
 
 #[derive(Clone, Default)]
@@ -66,23 +70,26 @@ pub(super) struct Tail {
 
 #[derive(Clone, Copy)]
 pub struct Sizes {
-    /// The space set aside for the journal.
+    /// How full the journal may get. Its file can be longer, for the sake of the last frame.
     pub journal_bytes: u64,
     pub index_file_bytes: u64,
     pub index_used_bytes: u64,
+    /// The most that the journal's records can add to the index.
+    pub recent_bytes: u64,
+    pub allocated: Allocation,
 }
 
-impl Sizes {
-    /// The length given to the index file: what it needs, and room for all accepted changes.
-    pub fn index_allocation_bytes(&self) -> u64 {
-        let step_bytes = (self.journal_bytes / 16).max(1);
-        let used_bytes = self.index_used_bytes - self.index_used_bytes % step_bytes;
-        self.index_file_bytes.max(used_bytes + self.journal_bytes * 3 / 2)
-    }
-
-    /// What one copy of the metadata takes on its disk.
-    pub fn copy_bytes(&self) -> u64 {
-        self.journal_bytes + self.index_allocation_bytes()
+impl View {
+    fn take_on(&mut self, changes: Changes) {
+        for (key, value) in changes {
+            // Logged blocks go to their stripes, not into the index.
+            let bytes = |value: &Option<Bytes>| match value {
+                Some(value) if key.table != Table::Logged => record_bytes(key, Some(value)),
+                _ => 0,
+            };
+            self.recent_bytes += bytes(&value);
+            self.recent_bytes -= self.recent.insert(key, value).map_or(0, |old| bytes(&old));
+        }
     }
 }
 
@@ -112,7 +119,7 @@ impl Store {
         let tail = store.tail.get_mut();
         tail.in_doubt = true;
         for frame in &survey.frames {
-            store.view.get_mut().recent.extend(frame.changes()?);
+            store.view.get_mut().take_on(frame.changes()?);
             tail.sequence += 1;
             tail.offset += frame.bytes.len() as u64;
         }
@@ -123,16 +130,27 @@ impl Store {
         Store {
             tree: Tree::new(disks),
             host,
-            view: RwLock::new(View { root: Arc::new(root), recent: Changes::new() }),
+            view: RwLock::new(View {
+                root: Arc::new(root),
+                recent: Changes::new(),
+                recent_bytes: 0,
+            }),
             version: AtomicU64::new(0),
             tail: Mutex::default(),
-            set_aside: Mutex::default(),
+            allocated: Mutex::default(),
+            choked: Mutex::default(),
+            squeeze_from: Mutex::new(Key::FIRST),
             sabotage,
         }
     }
 
     pub(super) fn root(&self) -> Arc<Root> {
         self.view.read().root.clone()
+    }
+
+    #[cfg(test)]
+    pub fn free_list_page(&self) -> u64 {
+        self.root().free_list.as_ref().expect("there has been a checkpoint").pages[0].into()
     }
 
     pub(super) fn recent(&self) -> Changes {
@@ -143,7 +161,8 @@ impl Store {
     pub(super) fn install(&self, root: Root) {
         self.tree.disks.edit(|roster| roster.root = codec::encode(&root));
         let mut view = self.view.write();
-        let absorbed = (view.root.journal_id != root.journal_id).then(|| take(&mut view.recent));
+        let absorbed = (view.root.journal_id != root.journal_id)
+            .then(|| (take(&mut view.recent), take(&mut view.recent_bytes)));
         view.root = Arc::new(root);
         self.version.fetch_add(1, SeqCst);
         // Freeing that much takes a while, and readers need not wait for it.
@@ -157,12 +176,15 @@ impl Store {
     }
 
     pub fn sizes(&self) -> Sizes {
-        let root = self.root();
+        let view = self.view.read();
+        let root = &view.root;
         let bytes = |pages: u32| u64::from(pages) * BLOCK_BYTES as u64;
         Sizes {
             journal_bytes: root.journal_bytes,
             index_file_bytes: bytes(root.page_count),
             index_used_bytes: bytes(root.page_count - root.free_page_count),
+            recent_bytes: view.recent_bytes,
+            allocated: *self.allocated.lock(),
         }
     }
 
@@ -199,49 +221,28 @@ impl Store {
         let frame = journal::encode_frame(root.journal_id, tail.sequence, tail.offset, &changes);
         let offset = tail.offset + frame.len() as u64;
         self.tail.lock().in_doubt = true;
-        let (mut writes, holders) = (Writes::new(disks), disks.holders());
-        for &id in &holders {
+        // Before any copy has the frame, since recovery must be able to give it to all.
+        self.grow(Allocation { journal_bytes: offset, index_bytes: 0 })?;
+        let mut writes = Writes::new(disks);
+        for id in disks.holders() {
             writes.write(id, FileId::Journal, tail.offset, vec![frame.clone()]);
         }
         let failed = self.sabotage.flush(Omit::JournalFlush, writes);
-        self.keep_holders(&(&holders - &failed))?;
+        self.end_write(&failed)?;
         disks.publish()?;
         *self.tail.lock() = Tail { sequence: tail.sequence + 1, offset, ..tail };
 
         let mut view = self.view.write();
-        view.recent.extend(changes);
+        view.take_on(changes);
         self.version.fetch_add(1, SeqCst);
         Ok(())
     }
 
-    /// Allocates the journal and the index on `targets`, and returns the disks that could not.
-    pub fn set_space_aside(&self, targets: &BTreeSet<DiskId>) -> BTreeSet<DiskId> {
-        let sizes = self.sizes();
-        let mut writes = Writes::new(&self.tree.disks);
-        for &id in targets {
-            writes.allocate(id, FileId::Journal, sizes.journal_bytes);
-            writes.allocate(id, FileId::Index, sizes.index_allocation_bytes());
-        }
-        writes.flush()
-    }
-
-    /// Records that only `written` are still current copies, if the pool can go on with those.
-    pub(super) fn keep_holders(&self, written: &BTreeSet<DiskId>) -> Result<()> {
-        let disks = &self.tree.disks;
-        if !disks.is_available() {
-            return Err(Error::Unavailable);
-        }
-        if written.is_disjoint(&disks.holders()) {
-            return Err(Error::NoSpace);
-        }
-        let generation = self.root().generation;
-        let left_behind = disks.select(|member, _| {
-            member.metadata == MetadataCopy::Current && !written.contains(&member.id)
-        });
-        for id in left_behind {
-            disks.edit_member(id, |member| member.metadata = MetadataCopy::Behind(generation));
-        }
-        Ok(())
+    /// Ends a write within the allocated space, given the disks on which it failed.
+    pub(super) fn end_write(&self, failed: &BTreeSet<DiskId>) -> Result<()> {
+        let ended = self.require_written(failed);
+        *self.choked.lock() = failed & &self.tree.disks.holders();
+        ended
     }
 
     /// Repeats a lookup whose pages were reused by later checkpoints while it ran.

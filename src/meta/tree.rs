@@ -9,17 +9,29 @@ use parking_lot::Mutex;
 
 use super::cache::Cache;
 use super::node::{Node, Pointer};
+use super::records::Change;
 use super::{Key, pages};
-use crate::disk::DiskSet;
-use crate::error::Result;
+use crate::disk::{BLOCK_BYTES, DiskSet};
+use crate::error::{Error, Result};
 
 const MOST_SUSPECTS: usize = 1024;
+const BRANCHES_AT_ONCE: usize = 256;
 
 pub struct Tree {
     pub disks: Arc<DiskSet>,
     pub cache: Mutex<Cache>,
     /// First keys of nodes of which a read found a bad copy.
     pub suspects: Mutex<BTreeSet<Key>>,
+}
+
+/// Some leaves that are to be written anew.
+#[derive(Default)]
+pub struct Picked {
+    /// For each, its first record as it is: a change that alters nothing.
+    pub changes: Vec<Change>,
+    pub bytes: u64,
+    /// Where to go on; None at the end.
+    pub next: Option<Key>,
 }
 
 impl Tree {
@@ -50,6 +62,60 @@ impl Tree {
         }
         let index = node.position(key);
         Ok((index < node.len() && node.key(index) == key).then(|| node.entry(index).1))
+    }
+
+    /// Gives every pointer at and under `pointer`, reading only branches.
+    pub fn visit_pointers(
+        &self,
+        pointer: &Pointer,
+        visit: &mut impl FnMut(&Pointer),
+    ) -> Result<()> {
+        visit(pointer);
+        let node = self.node(pointer)?;
+        (0..node.len()).try_for_each(|index| match node.height {
+            0 => Ok(()),
+            1 => node.child(index).map(|leaf| visit(&leaf)),
+            _ => self.visit_pointers(&node.child(index)?, visit),
+        })
+    }
+
+    /// About `budget_bytes` of leaves from `from` on, whose rewriting rewrites the `wanted` nodes.
+    pub fn pick(
+        &self,
+        root: Option<&Pointer>,
+        from: Key,
+        budget_bytes: u64,
+        wanted: impl Fn(&Pointer) -> bool,
+    ) -> Result<Picked> {
+        let (mut picked, mut branches, mut needs_leaf) = (Picked::default(), 0, false);
+        let mut stack = Vec::from_iter(root.map(|root| (from, root.clone(), false)));
+        while let Some((first_key, pointer, is_leaf)) = stack.pop() {
+            let bytes = (pointer.pages.len() * BLOCK_BYTES) as u64;
+            let is_full = picked.changes.len() > 1 && picked.bytes + bytes > budget_bytes;
+            if first_key > from && (is_full || branches > BRANCHES_AT_ONCE) {
+                picked.next = Some(first_key);
+                break;
+            }
+            needs_leaf |= wanted(&pointer);
+            if is_leaf && !needs_leaf {
+                continue;
+            }
+            let node = match self.node(&pointer) {
+                Err(Error::Damaged) => continue,
+                node => node?,
+            };
+            if node.height == 0 {
+                let (key, value) = node.entry(0);
+                picked.changes.push((key, Some(value)));
+                (picked.bytes, needs_leaf) = (picked.bytes + bytes, false);
+                continue;
+            }
+            branches += 1;
+            for index in (node.child_for(from)..node.len()).rev() {
+                stack.push((node.key(index), node.child(index)?, node.height == 1));
+            }
+        }
+        Ok(picked)
     }
 
     /// Adds the records of `range` to `found` until it has `limit`.

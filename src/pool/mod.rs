@@ -31,6 +31,7 @@ pub struct Pool {
     volume: Arc<Volume>,
     disks: Arc<DiskSet>,
     warnings: Vec<String>,
+    read_only_because: Option<String>,
     /// Held by whoever is looking at disks that are not in use.
     searching: Mutex<()>,
     watch: Mutex<watch::Watch>,

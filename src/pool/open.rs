@@ -107,12 +107,15 @@ impl Pool {
             None
         };
         let read_only = options.read_only || (doubt.is_some() && !options.force);
+        let mut read_only_because = None;
         match doubt {
             Some(doubt) if options.read_only => warnings.push(doubt.to_owned()),
-            Some(doubt) if read_only => warnings.push(format!(
-                "the pool is read-only, because {doubt}; bring the other disks back, or mount with \
-                 `-o force` if they are gone for good"
-            )),
+            Some(doubt) if read_only => {
+                read_only_because = Some(format!(
+                    "{doubt}; bring the other disks back, or mount with `-o force` if they are gone \
+                     for good"
+                ));
+            }
             Some(_) => {
                 let fork = Fork { id: host.random(), epoch: found.epoch };
                 disks.edit(|roster| roster.forks.push(fork));
@@ -125,13 +128,16 @@ impl Pool {
         volume.measure();
         if !read_only && let Err(error) = volume.start_writing() {
             // The files stay within reach when recovery cannot write.
-            let cause = why_read_only(&disks, error)?;
-            warnings.push(format!("the pool is read-only, because {cause}"));
+            read_only_because = Some(why_read_only(&disks, error)?);
         }
+        warnings.extend(
+            read_only_because.iter().map(|cause| format!("the pool is read-only, because {cause}")),
+        );
         let pool = Pool {
             volume: Arc::new(volume),
             disks,
             warnings,
+            read_only_because,
             searching: Mutex::default(),
             watch: Mutex::new(Watch::new(assembly.bare_paths, !options.read_only)),
             observer: Mutex::default(),

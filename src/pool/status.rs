@@ -8,7 +8,7 @@ use super::Pool;
 use crate::disk::{DiskId, Member, MetadataCopy, Standing};
 use crate::error::Error;
 use crate::text::plain;
-use crate::volume::{IoCounts, Superparity, Usage};
+use crate::volume::{IoCounts, Lack, Superparity, Usage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -30,6 +30,23 @@ pub struct Status {
     pub damaged_metadata: bool,
     #[serde(default)]
     pub features: Vec<String>,
+    /// More is damaged than `damaged_inodes` has.
+    #[serde(default)]
+    pub has_unlisted_damage: bool,
+    #[serde(default)]
+    pub obstacles: Obstacles,
+}
+
+/// What may keep the pool from taking writes, beside absent disks and a seal.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Obstacles {
+    /// Why a pool that was to be written was opened read-only.
+    pub read_only_because: Option<String>,
+    /// Why the last commit failed.
+    pub stall: Option<String>,
+    pub lack: Option<Lack>,
+    /// The paths of the disks on which the metadata cannot grow.
+    pub cramped: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -117,8 +134,9 @@ impl Pool {
             holds_metadata: member.metadata == MetadataCopy::Current,
         };
         let disks: Vec<DiskStatus> = self.disks.roster().members.iter().map(describe).collect();
-        let state = if !self.disks.is_available() || damaged_metadata || !damaged_inodes.is_empty()
-        {
+        let has_unlisted_damage = self.volume.has_unlisted_damage();
+        let is_damaged = damaged_metadata || has_unlisted_damage || !damaged_inodes.is_empty();
+        let state = if !self.disks.is_available() || is_damaged {
             PoolState::Failed
         } else if shortfall > 0 || disks.iter().any(|disk| disk.state != DiskState::Online) {
             PoolState::Degraded
@@ -140,7 +158,20 @@ impl Pool {
             metadata_copies: self.disks.holders().len(),
             damaged_inodes,
             damaged_metadata,
+            has_unlisted_damage,
+            obstacles: self.obstacles(),
             features: self.disks.roster().features.names(),
+        }
+    }
+
+    fn obstacles(&self) -> Obstacles {
+        let (lack, cramped) = self.volume.lack().unzip();
+        let cramped = cramped.into_iter().flatten().filter_map(|id| self.disks.member(id));
+        Obstacles {
+            read_only_because: self.read_only_because.clone(),
+            stall: self.volume.stall().map(|error| error.to_string()),
+            lack,
+            cramped: cramped.map(|member| plain(member.identity.path())).collect(),
         }
     }
 

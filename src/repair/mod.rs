@@ -7,6 +7,7 @@ mod heal;
 mod job;
 mod mover;
 mod rebuild;
+mod room;
 mod scrub;
 mod seal;
 
@@ -31,6 +32,7 @@ fn all_jobs(pool: &Pool) -> Vec<Box<dyn Job>> {
         Box::new(copies::Copies::resume(pool)),
         Box::new(rebuild::Rebuild::resume(pool)),
         Box::new(seal::Seal::resume(pool)),
+        Box::new(room::Room::resume(pool)),
         Box::new(mover::Mover::resume(pool)),
         Box::new(scrub::Scrub::resume(pool)),
     ]

@@ -201,6 +201,9 @@ impl Round {
         let committer = pool.volume().lock()?;
         self.outcome.repaired_blocks += pool.verify_labels(&committer)?;
         self.outcome.repaired_blocks += committer.verify_journal()?;
+        if !self.is_slice {
+            pool.volume().forget_unlisted_damage();
+        }
         self.phase = Phase::Index(Key::FIRST);
         Ok(())
     }

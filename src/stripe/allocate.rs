@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::record::Stripe;
-use super::{Address, Band, Edit, Span, stale};
+use super::{Address, Band, Edit, Span};
 use crate::codec;
 use crate::disk::BandId;
 use crate::error::{Error, Result};
@@ -14,16 +14,18 @@ use crate::meta::{Key, Records, Table};
 use crate::runs::Runs;
 
 /// The bands that new blocks may go to.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Scope {
     pub from: BandId,
-    /// A band that is being emptied.
-    pub except: Option<BandId>,
+    /// Bands that are being emptied.
+    pub except: Vec<BandId>,
+    /// The work is not worth the room that is kept for moving bands.
+    pub makes_no_band: bool,
 }
 
 impl Scope {
     pub fn allows(&self, band: BandId) -> bool {
-        band >= self.from && Some(band) != self.except
+        band >= self.from && !self.except.contains(&band)
     }
 
     /// The first record at or after `from`, in a table keyed by band, whose band is allowed.
@@ -45,9 +47,9 @@ impl Edit<'_> {
                 continue;
             }
             self.adopted.push(band.id);
+            self.save_free_stripes(&band, 0..band.stripes);
             self.records.put(band.id.key(Table::Band, 0), band.encode());
             self.records.put(band.id.key(Table::EmptyBand, 0), Bytes::new());
-            self.records.save(band.id.key(Table::FreeStripes, band.stripes), &0u32);
             let ledger = &mut self.ledger;
             ledger.next_band = BandId(band.id.0 + 1);
             ledger.capacity_blocks += band.capacity_blocks();
@@ -74,25 +76,30 @@ impl Edit<'_> {
         ledger.bands_by_tolerance.retain(|_, count| *count > 0);
         for &disk in &band.disks {
             *ledger.band_bytes.entry(disk).or_default() -= band.file_bytes();
-            stale::unmark(&mut self.records, band, disk, &Runs::from(0..u64::MAX))?;
             self.records
                 .put(Key::new(Table::Doomed, disk.0.into(), band.id.0.into()), Bytes::new());
         }
         ledger.band_bytes.retain(|_, bytes| *bytes > 0);
-        Ok(())
+        band.disks.iter().try_for_each(|&disk| self.unmark(band, disk, &Runs::from(0..u64::MAX)))
     }
 
-    /// Takes the first run of free stripes, or as much of it as `blocks` need.
+    /// Where to start looking for free stripes.
+    pub(super) fn first_free(&mut self, scope: &Scope) -> Result<Key> {
+        let first = self.records.first(self.free_from.to_end_of_table())?;
+        let past_bands = self.ledger.next_band.key(Table::FreeStripes, 0);
+        self.free_from = first.map_or(past_bands, |(key, _)| key);
+        Ok(self.free_from.max(scope.from.key(Table::FreeStripes, 0)))
+    }
+
+    /// Takes the first run of free stripes at or after `from`, or as much of it as `blocks` need.
     pub(super) fn take_stripes(
         &mut self,
         blocks: usize,
-        scope: Scope,
+        scope: &Scope,
+        from: &mut Key,
     ) -> Result<Option<(Arc<Band>, Range<u32>)>> {
-        let Some((key, start)) =
-            scope.first(&self.records, scope.from.key(Table::FreeStripes, 0))?
-        else {
-            return Ok(None);
-        };
+        let Some((key, start)) = scope.first(&self.records, *from)? else { return Ok(None) };
+        *from = key;
         let band = self.stripes.band(BandId::from_key(key))?;
         let (start, end): (u32, u32) = (codec::decode(&start)?, key.minor as u32);
         let taken = start..end.min(start + (blocks as u32).div_ceil(band.blocks_per_stripe()));
@@ -188,7 +195,13 @@ impl Edit<'_> {
         {
             run.end = next.minor as u32;
         }
-        self.records.save(key(run.end), &run.start);
+        self.save_free_stripes(band, run);
         Ok(())
+    }
+
+    fn save_free_stripes(&mut self, band: &Band, run: Range<u32>) {
+        let key = band.id.key(Table::FreeStripes, run.end);
+        self.records.save(key, &run.start);
+        self.free_from = self.free_from.min(key);
     }
 }

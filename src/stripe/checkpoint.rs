@@ -54,7 +54,7 @@ impl Stripes {
             }
         }
         for (&(band, disk), runs) in &missed.stripes {
-            stale::mark(&mut records, &*self.band(band)?, disk, runs)?;
+            stale::mark(&mut records, self.grain(), &*self.band(band)?, disk, runs)?;
         }
         let result = self.store.checkpoint(records.changes, self.space.index_limit_bytes());
         self.space.measure();

@@ -1,10 +1,11 @@
 //! One commit in the making, and the order in which it becomes durable.
 
 use super::scatter::Scatter;
-use super::{Ledger, Stripes, stale};
+use super::stale::Grain;
+use super::{Ledger, Stripes};
 use crate::disk::{BandId, DiskId};
 use crate::error::{Error, Result};
-use crate::meta::{Changes, Records, Table, Transaction};
+use crate::meta::{Changes, Key, Records, Table, Transaction};
 use crate::runs::Runs;
 use crate::sabotage::Omit;
 
@@ -23,6 +24,11 @@ pub struct Edit<'a> {
     pub(super) dormant: Option<DiskId>,
     /// Bytes of in-place updates that wait in `records`.
     pub(super) logged_bytes: u64,
+    /// How much of the journal its updates leave for the last frame.
+    pub(super) closing_bytes: u64,
+    pub(super) grain: Grain,
+    /// As in `Stripes`, were this edit committed.
+    pub(super) free_from: Key,
 }
 
 impl Stripes {
@@ -36,9 +42,33 @@ impl Stripes {
             adopted: Vec::new(),
             dormant: self.disks.redundancy().dormant,
             logged_bytes: 0,
+            closing_bytes: self.store.sizes().journal_bytes / 8,
+            grain: self.grain(),
+            free_from: *self.free_from.lock(),
         };
         edit.adopt_fresh_bands();
         Ok(edit)
+    }
+
+    /// Commits an edit that `fill` makes. If its frame runs past the end of a journal that cannot
+    /// grow, it is made again and gets all of the journal. `fill` is told when that is so.
+    pub fn commit_with<T>(
+        &self,
+        reserved_blocks: u64,
+        fill: impl Fn(&mut Edit<'_>, bool) -> Result<T>,
+    ) -> Result<T> {
+        let attempt = |is_cramped: bool| {
+            let mut edit = self.begin()?;
+            if is_cramped {
+                edit.closing_bytes = self.store.sizes().journal_bytes;
+            }
+            let result = fill(&mut edit, is_cramped)?;
+            edit.commit(reserved_blocks).map(|()| result)
+        };
+        match attempt(false) {
+            Err(Error::NoSpace) if self.store.needs_checkpoint() => attempt(true),
+            result => result,
+        }
     }
 
     /// Settles what an earlier failure left open, and keeps the journal from filling up.
@@ -69,7 +99,8 @@ impl Edit<'_> {
     /// On success, gives back `reserved_blocks` of reservation.
     pub fn commit(mut self, reserved_blocks: u64) -> Result<()> {
         let stripes = self.stripes;
-        let missed = self.scatter.finish(stripes.store.sabotage, Omit::DataFlush);
+        let scatter = std::mem::replace(&mut self.scatter, Scatter::new(&stripes.disks));
+        let missed = scatter.finish(stripes.store.sabotage, Omit::DataFlush);
         if !stripes.disks.is_available() {
             return Err(Error::Unavailable);
         }
@@ -78,13 +109,13 @@ impl Edit<'_> {
             return Err(Error::NoSpace);
         }
         for (&(band, disk), runs) in &missed.stripes {
-            stale::mark(&mut self.records, &*stripes.band(band)?, disk, runs)?;
+            self.mark(&*stripes.band(band)?, disk, runs)?;
         }
-        for &id in &self.adopted {
+        for id in self.adopted.clone() {
             let band = stripes.band(id)?;
             if self.records.get(id.key(Table::Band, 0))?.is_some() {
                 for &disk in band.disks.iter().filter(|disk| missed.disks.contains(disk)) {
-                    stale::mark(&mut self.records, &band, disk, &Runs::default())?;
+                    self.mark(&band, disk, &Runs::default())?;
                 }
             }
         }
@@ -94,6 +125,7 @@ impl Edit<'_> {
         if !self.records.changes.is_empty() {
             stripes.commit_changes(self.records.changes)?;
         }
+        *stripes.free_from.lock() = self.free_from;
         stripes.space.settle(self.ledger, &self.adopted, reserved_blocks);
         Ok(())
     }

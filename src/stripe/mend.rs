@@ -144,7 +144,7 @@ impl Edit<'_> {
         }
         let missed = scatter.finish(self.stripes.store.sabotage, Omit::InPlaceFlush);
         for (&(_, disk), runs) in &missed.stripes {
-            stale::mark(&mut self.records, &band, disk, runs)?;
+            self.mark(&band, disk, runs)?;
         }
         Ok(mended)
     }
@@ -165,7 +165,7 @@ impl Edit<'_> {
         // An absent disk may lack this stripe too: a rebuild unmarks what it cannot solve.
         for &disk in band.disks.iter().filter(|&&disk| self.stripes.disks.drive(disk).is_none()) {
             let stripes = Runs::from(index.into()..u64::from(index) + 1);
-            stale::mark(&mut self.records, &band, disk, &stripes)?;
+            self.mark(&band, disk, &stripes)?;
         }
         if !blamed {
             self.stripes.blame(&self.stripes.unexcused_faults(&load), false);
@@ -183,8 +183,10 @@ impl Edit<'_> {
         let lost = load.lost_blocks();
         if lost.is_empty() {
             let cells = self.cells_to_restore_parity(&mut load);
-            mended.repaired_blocks += cells.len() as u64;
-            if !cells.is_empty() {
+            if !cells.is_empty() && self.log_is_full() {
+                self.recheck(band.address(index, 0))?;
+            } else if !cells.is_empty() {
+                mended.repaired_blocks += cells.len() as u64;
                 self.log_cells(load.stripe, cells)?;
             }
         }
@@ -289,7 +291,7 @@ impl Edit<'_> {
                 .for_each(|(index, _)| done.remove(index.into()..u64::from(index) + 1));
         }
         for &disk in marks.keys().filter(|disk| !missed.disks.contains(disk)) {
-            stale::unmark(&mut self.records, band, disk, &done)?;
+            self.unmark(band, disk, &done)?;
         }
         Ok((position, Mended { bytes: mended.bytes, ..self.heal(band.id, &unsolved)? }))
     }

@@ -31,14 +31,14 @@ pub use band::{Address, Band, Span};
 pub use edit::Edit;
 pub use fetch::Load;
 pub use mend::Mended;
-pub use record::{ZERO_BLOCK, is_zero_block};
-pub use space::{Claim, Effect, Ledger, Placement, Space, Usage};
+pub use record::ZERO_BLOCK;
+pub use space::{Claim, Effect, Lack, Ledger, Placement, Space, Usage};
 pub use stale::Backlog;
 
 use self::stale::Backlogs;
 use crate::disk::{BandId, DiskSet};
 use crate::error::Result;
-use crate::meta::Store;
+use crate::meta::{Key, Store, Table};
 
 pub struct Stripes {
     disks: Arc<DiskSet>,
@@ -51,6 +51,9 @@ pub struct Stripes {
     suspects: Mutex<BTreeMap<(BandId, u32), bool>>,
     /// The half-empty stripe written last, which small commits go on filling.
     open_stripe: Mutex<Option<(BandId, u32)>>,
+    /// No run of free stripes has a lower key. A search from the table's start would walk over the
+    /// deletions of all that were taken since the last checkpoint.
+    free_from: Mutex<Key>,
 }
 
 #[derive(Default)]
@@ -86,6 +89,7 @@ impl Stripes {
             bands: Mutex::default(),
             suspects: Mutex::default(),
             open_stripe: Mutex::default(),
+            free_from: Mutex::new(Table::FreeStripes.only()),
         };
         Ok((stripes, space))
     }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Band, Edit, Stripes};
+use super::{Band, Edit, Effect, Stripes};
 use crate::codec;
 use crate::disk::{BandId, DiskId, DiskSet};
 use crate::error::Result;
@@ -69,34 +69,31 @@ pub fn disks_behind(
     Ok(behind)
 }
 
+/// How exactly marks are kept.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Grain {
+    Fine,
+    /// No mark gets more runs, so a disk catches up on more than it missed. For a full index.
+    Coarse,
+}
+
 pub fn mark(
     records: &mut Transaction<'_>,
+    grain: Grain,
     band: &Band,
     disk: DiskId,
     stripes: &Runs,
 ) -> Result<()> {
-    change(records, band, disk, |old| {
+    change(records, grain, band, disk, |old| {
         let mut runs = old.unwrap_or_default();
         runs.extend(stripes.iter());
         Some(runs)
     })
 }
 
-pub fn unmark(
-    records: &mut Transaction<'_>,
-    band: &Band,
-    disk: DiskId,
-    stripes: &Runs,
-) -> Result<()> {
-    change(records, band, disk, |old| {
-        let mut runs = old?;
-        stripes.iter().for_each(|run| runs.remove(run));
-        (!runs.is_empty()).then_some(runs)
-    })
-}
-
 fn change(
     records: &mut Transaction<'_>,
+    grain: Grain,
     band: &Band,
     disk: DiskId,
     change: impl FnOnce(Option<Runs>) -> Option<Runs>,
@@ -106,9 +103,16 @@ fn change(
         Some(runs) => (1, runs.total() * band.strip_bytes()),
         None => (0, 0),
     };
-    let old = records.load(key)?;
+    let old: Option<Runs> = records.load(key)?;
     let before = weigh(&old);
-    let new = change(old);
+    let most_runs = old.as_ref().map_or(0, |runs| runs.iter().count()).max(1);
+    let mut new = change(old);
+    if let Some(runs) = &mut new
+        && grain == Grain::Coarse
+        && runs.iter().count() > most_runs
+    {
+        *runs = Runs::from_iter(runs.iter().reduce(|first, last| first.start..last.end));
+    }
     let after = weigh(&new);
     if before == after {
         return Ok(());
@@ -125,6 +129,10 @@ fn change(
 }
 
 impl Stripes {
+    pub(super) fn grain(&self) -> Grain {
+        if self.space.has_record_room(0, Effect::Alters) { Grain::Fine } else { Grain::Coarse }
+    }
+
     /// The disks that have something to catch up on.
     pub fn backlog(&self) -> BTreeMap<DiskId, Backlog> {
         self.backlogs.0.lock().clone()
@@ -141,6 +149,18 @@ impl Stripes {
 impl Edit<'_> {
     /// Marks a disk as lacking all of a band.
     pub fn mark_whole_band(&mut self, band: &Band, disk: DiskId) -> Result<()> {
-        mark(&mut self.records, band, disk, &Runs::from(0..band.stripes.into()))
+        self.mark(band, disk, &Runs::from(0..band.stripes.into()))
+    }
+
+    pub(super) fn mark(&mut self, band: &Band, disk: DiskId, stripes: &Runs) -> Result<()> {
+        mark(&mut self.records, self.grain, band, disk, stripes)
+    }
+
+    pub(super) fn unmark(&mut self, band: &Band, disk: DiskId, stripes: &Runs) -> Result<()> {
+        change(&mut self.records, self.grain, band, disk, |old| {
+            let mut runs = old?;
+            stripes.iter().for_each(|run| runs.remove(run));
+            (!runs.is_empty()).then_some(runs)
+        })
     }
 }

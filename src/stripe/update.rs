@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::fetch::{Purpose, compute};
 use super::record::{Stripe, UNKNOWN, checksum, is_zero_block, record_bytes};
-use super::{Address, Band, Edit, Load, stale};
+use super::{Address, Band, Edit, Load};
 use crate::code::{Cell, CellKind, xor_into};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
@@ -64,7 +64,7 @@ impl Edit<'_> {
         let limit_bytes = self.stripes.store.sizes().journal_bytes / 8;
         let mut done = Vec::new();
         while done.len() < updates.len() {
-            if self.logged_bytes >= limit_bytes {
+            if self.log_is_full() {
                 self.commit_log()?;
             }
             let (mut recipes, mut loads, mut bytes) = (Vec::new(), Vec::new(), 0);
@@ -85,7 +85,7 @@ impl Edit<'_> {
                 loads.push(load);
             }
             // One stripe can be most of a small journal, which on a full disk cannot grow.
-            let frame_bytes = self.logged_bytes + bytes + limit_bytes;
+            let frame_bytes = self.logged_bytes + bytes + self.closing_bytes;
             if self.stripes.store.would_overrun(frame_bytes) {
                 self.commit_log()?;
                 self.stripes.checkpoint()?;
@@ -111,6 +111,11 @@ impl Edit<'_> {
             }
         }
         Ok(done)
+    }
+
+    /// Whether the edit has logged as much as one frame should hold.
+    pub(super) fn log_is_full(&self) -> bool {
+        self.logged_bytes >= self.stripes.store.sizes().journal_bytes / 8
     }
 
     fn recipe(&self, update: &Update) -> Recipe {
@@ -158,7 +163,7 @@ impl Edit<'_> {
             let cells = (0..band.cell_count()).filter(|&cell| band.disk_of(cell) == disk);
             cells.for_each(|cell| stripe.set_checksum(cell, UNKNOWN));
             let index = u64::from(stripe.index);
-            stale::mark(&mut self.records, &band, disk, &Runs::from(index..index + 1))?;
+            self.mark(&band, disk, &Runs::from(index..index + 1))?;
         }
         self.logged_bytes += record_bytes(&band) as u64;
         self.records.put(stripe.key(Table::Stripe), stripe.encode());

@@ -1,14 +1,16 @@
-//! Reading used stripes before a full pool promises to write into them.
+//! The gaps of used stripes: which are worth packing, and which a full pool can promise.
 //!
 //! A stripe that is damaged beyond repair cannot be given new parity, and a full pool has nowhere
 //! else to put the blocks. That must be known while the write can still be refused.
 
+use std::sync::Arc;
+
 use super::fetch::Purpose;
 use super::record::{Stripe, record_bytes};
-use super::{Load, Scope, Span, Stripes};
+use super::{Band, Load, Scope, Span, Stripes};
 use crate::disk::BandId;
 use crate::error::{Error, Result};
-use crate::meta::{Records, Table};
+use crate::meta::{Key, Records, Table};
 
 /// How many free blocks are vetted beyond the need, so that the next writes do not wait.
 const AHEAD_BLOCKS: u64 = 8192;
@@ -16,6 +18,17 @@ const AHEAD_BLOCKS: u64 = 8192;
 const BATCH_BLOCKS: u32 = 2048;
 /// An estimate of the records that map a filled gap to its file.
 const EXTENT_BYTES: u64 = 64;
+
+const SPARSE_AT_ONCE: usize = 1024;
+
+/// Stripes so empty that moving their blocks costs less than filling their gaps through the log.
+pub struct Sparse {
+    pub band: Arc<Band>,
+    /// Each stripe, and how many of its blocks are in use.
+    pub stripes: Vec<(u32, u32)>,
+    /// Where to go on in the list of gaps.
+    pub next: Key,
+}
 
 impl Stripes {
     /// Whether these blocks could be overwritten where they are.
@@ -25,18 +38,33 @@ impl Stripes {
         Ok(self.sound_stripes(band.id, &indexes)?.len() == indexes.len())
     }
 
-    /// Sets blocks aside in the gaps of stripes that can be updated.
-    pub fn reserve_in_gaps(&self, blocks: u64, scope: Scope) -> Result<()> {
-        if !self.space.has_free(blocks) {
-            return Err(Error::NoSpace);
+    /// Lets `blocks`, and some more, be reserved in the gaps of stripes that can be updated.
+    pub fn vet(&self, blocks: u64, scope: &Scope) -> Result<()> {
+        if self.space.has_free(blocks) {
+            self.space.set_vetted(self.vet_gaps(blocks + AHEAD_BLOCKS, scope)?);
         }
-        let vetted_blocks = self.vet_gaps(blocks + AHEAD_BLOCKS, scope)?;
-        self.space.take_vetted(blocks, vetted_blocks).then_some(()).ok_or(Error::NoSpace)
+        Ok(())
+    }
+
+    /// Looks at the next stripes with gaps, in one band. None if there are no more.
+    pub fn sparse_stripes(&self, from: Key, scope: &Scope) -> Result<Option<Sparse>> {
+        let Some((first, _)) = scope.first(&*self.store, from)? else { return Ok(None) };
+        let (band, mut stripes, mut next) =
+            (self.band(BandId::from_key(first))?, Vec::new(), first);
+        for (key, _) in self.store.scan(first.to_end_of_major(), SPARSE_AT_ONCE)? {
+            let index = key.minor as u32;
+            let stripe = Stripe::peek(&*self.store, &band, index)?.ok_or(Error::Damaged)?;
+            if stripe.live_count() * 4 <= band.blocks_per_stripe() * 3 {
+                stripes.push((index, stripe.live_count()));
+            }
+            next = band.id.key(Table::Gap, index + 1);
+        }
+        Ok(Some(Sparse { band, stripes, next }))
     }
 
     /// Counts usable gaps in the order in which commits fill them, until there are enough, or as
     /// many as one commit can record.
-    fn vet_gaps(&self, enough_blocks: u64, scope: Scope) -> Result<u64> {
+    fn vet_gaps(&self, enough_blocks: u64, scope: &Scope) -> Result<u64> {
         let (mut next, mut blocks) = (Some(scope.from.key(Table::Gap, 0)), 0);
         let mut journal_bytes = self.store.sizes().journal_bytes / 4;
         while let Some(from) = next.filter(|_| blocks < enough_blocks)

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::fetch::compute;
 use super::record::{Stripe, UNKNOWN, ZERO_BLOCK, checksum, is_zero_block};
 use super::update::Update;
-use super::{Address, Band, Claim, Edit, Scope, Span, stale};
+use super::{Address, Band, Claim, Edit, Scope, Span};
 use crate::code::CellKind;
 use crate::disk::BandId;
 use crate::error::{Error, Result};
@@ -41,7 +41,7 @@ impl Plan {
 
 impl Edit<'_> {
     /// Stores blocks for which space was reserved, and returns their places in the same order.
-    pub fn store(&mut self, blocks: &[&Bytes], scope: Scope) -> Result<Vec<Span>> {
+    pub fn store(&mut self, blocks: &[&Bytes], scope: &Scope) -> Result<Vec<Span>> {
         let mut plan = Plan::default();
         // Without this, every small commit would leave a nearly empty stripe behind.
         let open_stripe = *self.stripes.open_stripe.lock();
@@ -53,16 +53,18 @@ impl Edit<'_> {
             self.fill_gaps(&[band.key(Table::Gap, index)], blocks, &mut plan)?;
         }
         let mut next_gap = Some(scope.from.key(Table::Gap, 0));
+        let mut next_free =
+            if blocks.is_empty() { self.free_from } else { self.first_free(scope)? };
         while plan.placed < blocks.len() {
             let left = blocks.len() - plan.placed;
-            if let Some((band, stripes)) = self.take_stripes(left, scope)? {
+            if let Some((band, stripes)) = self.take_stripes(left, scope, &mut next_free)? {
                 let count = left.min(stripes.len() * band.blocks_per_stripe() as usize);
                 let filling = plan.placed..plan.placed + count;
                 plan.place(band.address(stripes.start, 0), count);
                 plan.whole.push((band, stripes, filling));
             } else if let Some(from) = next_gap {
                 next_gap = self.fill_next_gaps(from, scope, blocks, &mut plan)?;
-            } else if self.stripes.space.grow(Claim::Pool)? {
+            } else if !scope.makes_no_band && self.stripes.space.grow(Claim::Pool)? {
                 // The reservation counted on gaps that are damaged, or outside the scope.
                 self.adopt_fresh_bands();
             } else {
@@ -88,7 +90,7 @@ impl Edit<'_> {
     fn fill_next_gaps(
         &mut self,
         from: Key,
-        scope: Scope,
+        scope: &Scope,
         blocks: &[&Bytes],
         plan: &mut Plan,
     ) -> Result<Option<Key>> {
@@ -189,7 +191,7 @@ impl Edit<'_> {
         }
         if let Some(disk) = dormant {
             let written = Runs::from(stripes.start.into()..stripes.end.into());
-            stale::mark(&mut self.records, band, disk, &written)?;
+            self.mark(band, disk, &written)?;
         }
         self.stripes.counters.full_stripe_writes.fetch_add(stripes.len() as u64, Relaxed);
         self.count_live(band.id, blocks.len() as i64)

@@ -3,15 +3,15 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::group::{Admission, most_punched_extents};
+use super::change::framed_bytes;
+use super::group::{EXTENT_BYTES, full_record_bytes, most_punched_extents};
 use super::pending::Turn;
-use super::{Change, DataChange, Effect, Volume, extents};
+use super::{Change, DataChange, Volume, extents};
 use crate::error::{Error, Result};
 
 impl Volume {
-    /// Waits until the open group can take another change, and refuses one for which the index has
-    /// no room. Call this before taking locks.
-    pub fn admit(&self, effect: Effect) -> Result<()> {
+    /// Waits until the open group can take another change. Call this before taking locks.
+    pub fn admit(&self) -> Result<()> {
         loop {
             if self.is_read_only() {
                 return Err(Error::ReadOnly);
@@ -20,32 +20,17 @@ impl Volume {
                 return Err(Error::Unavailable);
             }
             match self.pending.turn(|| self.desk.is_locked()) {
-                Turn::Go => break,
+                Turn::Go => return Ok(()),
                 Turn::AskAgain => {}
                 Turn::Commit => self.sync()?,
             }
         }
-        if !self.space.metadata_allows(effect) {
-            let committer = self.lock()?;
-            committer.reclaim()?;
-            // What was deleted leaves the index only with a checkpoint.
-            committer.empty_journal()?;
-        }
-        self.space.metadata_allows(effect).then_some(()).ok_or(Error::NoSpace)
     }
 
     /// Applies a change whole, with space set aside for it, or not at all.
     /// The caller keeps other changes away from the same file and keys.
     pub fn apply(&self, change: Change) -> Result<()> {
-        let punched_extents = match &change.data {
-            Some(DataChange { file, punch: Some(range), .. }) => self.punch_step(*file, range)?.0,
-            _ => 0,
-        };
-        let (reserved_blocks, covers_every_block) = match &change.data {
-            Some(data) => self.reserve_for(data)?,
-            None => (0, true),
-        };
-        let admission = Admission { reserved_blocks, covers_every_block, punched_extents };
+        let admission = self.reserve_for(&change, self.bytes_before_placing(&change)?)?;
         let now = self.host.uptime();
         let surplus = self.pending.change(now, |group| {
             // Checked in here, so that nothing slips in after the last commit.
@@ -54,9 +39,31 @@ impl Volume {
             }
             Ok(group.add(change, &admission, now))
         });
-        self.space.unreserve(*surplus.as_ref().unwrap_or(&reserved_blocks));
+        let all = (admission.reserved_blocks, admission.record_bytes);
+        let &(blocks, bytes) = surplus.as_ref().unwrap_or(&all);
+        self.space.unreserve(blocks);
+        self.space.unreserve_records(bytes);
         self.requests.fetch_add(1, Relaxed);
         surplus.map(drop)
+    }
+
+    /// The most that a change's records take, but for those of blocks that get a new place.
+    fn bytes_before_placing(&self, change: &Change) -> Result<u64> {
+        let mut bytes = change.records.iter().map(|(key, value)| framed_bytes(*key, value)).sum();
+        if let Some(data) = &change.data {
+            bytes += data.inlinable().map(|(_, length)| EXTENT_BYTES + length).sum::<u64>();
+        }
+        if let Some(DataChange { file, punch: Some(range), .. }) = &change.data {
+            // One more for the extent that it may split.
+            bytes += (self.punch_step(*file, range)?.0 + 1) * EXTENT_BYTES;
+        }
+        Ok(bytes)
+    }
+
+    /// The most blocks that a change which can go in steps should place at a time.
+    pub fn step_blocks(&self) -> u64 {
+        let bytes = full_record_bytes(self.store.sizes().journal_bytes);
+        (bytes / self.space.placed_block_bytes()).min(4096)
     }
 
     /// How much of `range` one change may punch: a commit takes memory and journal space for each

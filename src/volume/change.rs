@@ -4,14 +4,17 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::BLOCK_BYTES;
-use crate::meta::Key;
+use super::extents::inline_part;
+use super::{BLOCK_BYTES, Effect};
+use crate::meta::{Key, record_bytes};
 
 /// Everything that one operation changes. After a crash it is all there or not at all.
 #[derive(Default)]
 pub struct Change {
     pub records: Vec<(Key, Option<Bytes>)>,
     pub data: Option<DataChange>,
+    /// Of the records. Blocks that need a new place make any change one that adds.
+    pub effect: Effect,
 }
 
 #[derive(Default)]
@@ -25,6 +28,14 @@ pub struct DataChange {
     pub writes: Vec<(u64, Bytes)>,
     /// Blocks to allocate as zeros, at no cost in I/O.
     pub zeros: Vec<Range<u64>>,
+    /// Blocks that must get a place in a stripe, however short they are, so that filling them later
+    /// needs no space.
+    pub pinned: Range<u64>,
+}
+
+/// The most that a record takes when its key and value are put in a frame.
+pub(super) fn framed_bytes(key: Key, value: &Option<Bytes>) -> u64 {
+    1 + record_bytes(key, value.as_ref())
 }
 
 impl Change {
@@ -38,6 +49,20 @@ impl Change {
 }
 
 impl DataChange {
+    /// The written blocks that may be kept in the index, each with its length there. Only the ends
+    /// of a write are looked at, which is where a file's short last block is.
+    pub(super) fn inlinable(&self) -> impl Iterator<Item = (u64, u64)> {
+        let ends = self.writes.iter().flat_map(|(first, bytes)| {
+            let count = bytes.len() / BLOCK_BYTES;
+            let ends = (0..count).filter(move |&index| index == 0 || index == count - 1);
+            ends.map(move |index| {
+                (first + index as u64, &bytes[index * BLOCK_BYTES..][..BLOCK_BYTES])
+            })
+        });
+        let ends = ends.filter(|(index, _)| !self.pinned.contains(index));
+        ends.filter_map(|(index, block)| Some((index, inline_part(block)?.len() as u64)))
+    }
+
     pub(super) fn written(&self) -> impl Iterator<Item = Range<u64>> {
         let run =
             |(first, bytes): &(u64, Bytes)| *first..first + (bytes.len() / BLOCK_BYTES) as u64;

@@ -11,7 +11,7 @@ use super::{Committer, Volume, damage};
 use crate::disk::Member;
 use crate::error::{Error, Result};
 use crate::runs::Runs;
-use crate::stripe::{Address, Claim, Edit, Effect, Span, is_zero_block};
+use crate::stripe::{Address, Claim, Edit, Span};
 
 /// The most stripes whose blocks one commit frees.
 const GARBAGE_STRIPES: u64 = 16_384;
@@ -31,7 +31,14 @@ impl Volume {
     /// Returns once everything applied so far is durable.
     pub fn sync(&self) -> Result<()> {
         let Some(number) = self.pending.newest() else { return Ok(()) };
-        self.lock_even_if_read_only().commit_through(number)
+        loop {
+            let result = self.lock_even_if_read_only().commit_through(number);
+            // A disk that cannot even overwrite its copy holds up commits until another has one.
+            let is_choked = result == Err(Error::NoSpace) && !self.store.choked().is_empty();
+            if !is_choked || !self.tend_copies()? {
+                return result;
+            }
+        }
     }
 
     /// Syncs, and writes all that the journal holds to its final place.
@@ -57,12 +64,12 @@ impl Committer<'_> {
     }
 
     fn commit_through(&self, number: u64) -> Result<()> {
-        let Volume { pending, store, damage, .. } = self.volume;
+        let Volume { pending, stripes, space, damage, .. } = self.volume;
         while let Some(group) = pending.freeze(number) {
-            let mut result = self.commit_group(&group);
-            if result == Err(Error::NoSpace) && store.needs_checkpoint() {
-                // The frame ran past the end of a journal that cannot grow. Now it gets all of it.
-                result = self.commit_group(&group);
+            let fill = |edit: &mut Edit<'_>, is_cramped| self.fill(edit, &group, is_cramped);
+            let result = stripes.commit_with(group.reserved_blocks, fill);
+            if result.is_ok() {
+                space.unreserve_records(group.record_bytes);
             }
             pending.conclude(&result);
             if result == Err(Error::Damaged) {
@@ -74,14 +81,13 @@ impl Committer<'_> {
     }
 
     /// Starts from the committed state alone, so that it can be tried again after a failure.
-    fn commit_group(&self, group: &Group) -> Result<()> {
-        let mut edit = self.volume.stripes.begin()?;
-        let mut sorted = self.sort_blocks(&mut edit, group)?;
+    fn fill(&self, edit: &mut Edit<'_>, group: &Group, is_cramped: bool) -> Result<()> {
+        let mut sorted = self.sort_blocks(edit, group)?;
         let stuck = edit.overwrite(std::mem::take(&mut sorted.in_place))?;
         for &address in &stuck {
             let owned = extents::owners(&edit.records, address, 1)?.pop().ok_or(Error::Damaged)?;
             let block = owned.first + u64::from(address.block - owned.span.start.block);
-            extents::remove(&mut edit, owned.file, block..block + 1)?;
+            extents::remove(edit, owned.file, block..block + 1)?;
             sorted.new.entry(owned.file).or_default().insert(block..block + 1);
         }
         if !stuck.is_empty() {
@@ -99,11 +105,13 @@ impl Committer<'_> {
         for (file, run) in &runs {
             blocks.extend(group.files[file].blocks.range(run.clone()).map(|(_, block)| block));
         }
-        let spans = edit.store(&blocks, self.desk.scope)?;
-        extents::insert_stored(&mut edit, &runs, spans)?;
-        edit.collect_garbage(self.garbage_budget())?;
+        let spans = edit.store(&blocks, &self.desk.scope)?;
+        extents::insert_stored(edit, &runs, spans)?;
+        if !is_cramped {
+            edit.collect_garbage(self.garbage_budget())?;
+        }
         edit.records.changes.extend(group.records.clone());
-        edit.commit(group.reserved_blocks)
+        Ok(())
     }
 
     /// As many stripes as a quarter of the journal has room for.
@@ -149,7 +157,7 @@ impl Committer<'_> {
                 let block = dirty
                     .blocks
                     .get(&first)
-                    .filter(|block| new.contains(first) && !is_zero_block(block));
+                    .filter(|_| new.contains(first) && dirty.inlinable.contains(first));
                 if let Some(part) = block.and_then(|block| extents::inline_part(block)) {
                     let place = Place::Inline(Bytes::copy_from_slice(part));
                     extents::insert(edit, file, Extent { first, blocks: 1, place })?;
@@ -181,14 +189,13 @@ impl Committer<'_> {
         Ok(!long || u64::from(span.blocks) > spare_blocks)
     }
 
-    /// Space in the index never goes back to the bands, so file data gets only a little of it.
+    /// The index is on only some of the disks, so file data gets only a little of it.
     fn may_inline(&self) -> bool {
         let used_bytes = self.volume.store.sizes().index_used_bytes;
         let holders = self.volume.disks.holders();
         let tight = |member: &Member, _| {
             holders.contains(&member.id) && used_bytes > member.capacity_bytes / 64
         };
-        self.volume.space.metadata_allows(Effect::Adds)
-            && self.volume.disks.select(tight).is_empty()
+        self.volume.disks.select(tight).is_empty()
     }
 }

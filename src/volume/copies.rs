@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Rest, Volume};
+use super::{Committer, Rest, Volume};
 use crate::disk::{DiskId, Member, MetadataCopy, Standing};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::Key;
 
 const STEP_BYTES: u64 = 8 << 20;
@@ -35,7 +35,7 @@ impl Volume {
                 Some(progress) if progress.next.is_some() => {
                     copies.filling = progress.next.map(|key| (id, key, arrivals))
                 }
-                Some(_) if committer.empty_journal().and_then(|()| store.finish_copy())? => {
+                Some(_) if committer.finish_copy()? => {
                     copies.failed.remove(&id);
                 }
                 _ => copies.note_failure(self, id, arrivals),
@@ -60,6 +60,16 @@ impl Volume {
     }
 }
 
+impl Committer<'_> {
+    fn finish_copy(&self) -> Result<bool> {
+        match self.empty_journal() {
+            // The copy may be what a checkpoint is waiting for, and then takes the journal along.
+            Ok(()) | Err(Error::NoSpace) => self.volume.store.finish_copy(),
+            Err(error) => Err(error),
+        }
+    }
+}
+
 impl Copies {
     fn note_failure(&mut self, volume: &Volume, id: DiskId, arrivals: u64) {
         self.failed.insert(id, Rest::after(self.failed.get(&id), FIRST_REST, volume, arrivals));
@@ -81,12 +91,21 @@ impl Copies {
             && !volume.disks.select(may_return).is_empty();
         // A copy moves off a disk that something else has filled, before it runs out of room.
         let cramped = roomy_copies(volume, online) < volume.wanted_copies();
+        // With no data to balance them, copies go back to the largest disks, where they cost least.
+        let holders = online.iter().filter(|member| member.metadata == MetadataCopy::Current);
+        let smallest_bytes = holders.map(|member| member.capacity_bytes).min().unwrap_or(u64::MAX);
+        let is_better = |member: &Member| {
+            member.capacity_bytes / 8 * 7 > smallest_bytes
+                && fixed.is_empty()
+                && volume.ledger().capacity_blocks == 0
+                && staying_copies(volume, online) == volume.wanted_copies()
+        };
         let is_resting = |id| self.failed.get(&id).is_some_and(|rest: &Rest| rest.lasts(volume));
         let wanted = online.iter().filter(|member| match member.metadata {
             _ if Some(member.id) == draining || is_resting(member.id) => false,
             MetadataCopy::Current => false,
             _ if fixed.contains(&member.id) => true,
-            _ if !short => cramped && volume.space.fits_metadata(member),
+            _ if !short => (cramped || is_better(member)) && volume.space.fits_metadata(member),
             MetadataCopy::Behind(_) => true,
             MetadataCopy::None => !in_grace && volume.space.has_room_for_copy(member),
         });

@@ -6,13 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::{Volume, extents};
+use super::{Committer, Effect, Volume, extents};
 use crate::error::Result;
 use crate::events::{EventKind, Events};
 use crate::meta::{Key, Records, Table};
 use crate::stripe::{Edit, Mended};
 
 const MOST_LISTED_FILES: usize = 10_000;
+/// The most that one block takes on the list.
+const ENTRY_BYTES: u64 = 20;
 
 pub fn exists(records: &impl Records) -> Result<bool> {
     Ok(records.first(Table::Damage.all())?.is_some())
@@ -36,31 +38,17 @@ pub fn clear(edit: &mut Edit<'_>, file: u64, blocks: Range<u64>) -> Result<()> {
 pub(super) struct DamageNews {
     events: Arc<Events>,
     in_metadata: AtomicBool,
+    /// Some was found that the index had no room to list.
+    is_unlisted: AtomicBool,
 }
 
 impl DamageNews {
     pub fn new(events: Arc<Events>) -> DamageNews {
-        DamageNews { events, in_metadata: AtomicBool::new(false) }
-    }
-
-    /// Brings the list up to date with what a repair found.
-    pub fn record(&self, edit: &mut Edit<'_>, mended: &Mended) -> Result<()> {
-        if mended.lost.is_empty() && !exists(&edit.records)? {
-            return Ok(());
+        DamageNews {
+            events,
+            in_metadata: AtomicBool::new(false),
+            is_unlisted: AtomicBool::new(false),
         }
-        for span in &mended.checked {
-            for owned in extents::owners(&edit.records, span.start, span.blocks as usize)? {
-                let start = owned.span.start.block;
-                for block in
-                    start.max(span.start.block)..owned.span.end().block.min(span.end().block)
-                {
-                    let lost =
-                        mended.lost.binary_search(&owned.span.start.plus(block - start)).is_ok();
-                    self.set(edit, owned.file, owned.first + u64::from(block - start), lost)?;
-                }
-            }
-        }
-        Ok(())
     }
 
     pub fn set(&self, edit: &mut Edit<'_>, file: u64, block: u64, damaged: bool) -> Result<()> {
@@ -89,6 +77,42 @@ impl DamageNews {
     }
 }
 
+impl Committer<'_> {
+    /// Brings the list up to date with what a repair found. Returns false if the index has no room
+    /// for the lost blocks: the list never takes what is kept for deleting and overwriting.
+    pub(super) fn record_damage(&self, edit: &mut Edit<'_>, mended: &Mended) -> Result<bool> {
+        if mended.lost.is_empty() && !exists(&edit.records)? {
+            return Ok(true);
+        }
+        let (news, mut unlisted) = (&self.volume.damage, Vec::new());
+        for &span in &mended.checked {
+            for owned in extents::owners_within(&edit.records, span)? {
+                for index in 0..owned.span.blocks {
+                    let block = owned.first + u64::from(index);
+                    if mended.lost.binary_search(&owned.span.start.plus(index)).is_err() {
+                        news.set(edit, owned.file, block, false)?;
+                    } else if edit
+                        .records
+                        .get(Key::new(Table::Damage, owned.file, block))?
+                        .is_none()
+                    {
+                        unlisted.push((owned.file, block));
+                    }
+                }
+            }
+        }
+        let bytes = unlisted.len() as u64 * ENTRY_BYTES;
+        let fits = bytes == 0 || self.volume.space.grow_records(bytes, Effect::Alters)?;
+        if fits {
+            unlisted.into_iter().try_for_each(|(file, block)| news.set(edit, file, block, true))?;
+        } else if !news.is_unlisted.swap(true, Relaxed) {
+            let message = "more data cannot be rebuilt than the full pool has room to list";
+            news.events.announce(EventKind::DamageFound, None, message.to_owned());
+        }
+        Ok(fits)
+    }
+}
+
 impl Volume {
     pub fn metadata_is_damaged(&self) -> bool {
         self.damage.in_metadata.load(Relaxed)
@@ -99,7 +123,16 @@ impl Volume {
     }
 
     pub fn has_damaged_files(&self) -> Result<bool> {
-        exists(&*self.store)
+        Ok(self.has_unlisted_damage() || exists(&*self.store)?)
+    }
+
+    pub fn has_unlisted_damage(&self) -> bool {
+        self.damage.is_unlisted.load(Relaxed)
+    }
+
+    /// For a scrub that is about to find all damage again.
+    pub fn forget_unlisted_damage(&self) {
+        self.damage.is_unlisted.store(false, Relaxed);
     }
 
     /// Counts no further than `most`.

@@ -33,6 +33,7 @@ pub struct Extent {
 }
 
 /// Some stored blocks, and which blocks of which file they are.
+#[derive(Clone, Copy)]
 pub struct Owned {
     pub span: Span,
     pub file: u64,
@@ -70,7 +71,8 @@ impl Extent {
 pub fn inline_part(block: &[u8]) -> Option<&[u8]> {
     let (head, rest) = block.split_at(INLINE_BYTES);
     let length = || head.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
-    (rest.iter().fold(0, |any, byte| any | byte) == 0).then(|| &head[..length()])
+    let is_zero = |part: &[u8]| part.iter().fold(0, |any, byte| any | byte) == 0;
+    rest.chunks(64).all(is_zero).then(|| &head[..length()])
 }
 
 /// The first `limit` extents of a file that end after block `from`.
@@ -111,6 +113,20 @@ pub fn owners(records: &impl Records, from: Address, limit: usize) -> Result<Vec
     };
     let keys = from.plus(1).key(Table::Owner).to_end_of_major();
     records.scan(keys, limit)?.into_iter().map(decode).collect()
+}
+
+/// The parts of `span` that files own.
+pub fn owners_within(records: &impl Records, span: Span) -> Result<Vec<Owned>> {
+    let clip = |owned: Owned| {
+        let (start, end) = (owned.span.start.max(span.start), owned.span.end().min(span.end()));
+        let first = owned.first + u64::from(start.block - owned.span.start.block);
+        (start < end).then(|| Owned {
+            span: Span { start, blocks: end.block - start.block },
+            first,
+            ..owned
+        })
+    };
+    Ok(owners(records, span.start, span.blocks as usize)?.into_iter().filter_map(clip).collect())
 }
 
 /// Makes a range of a file a hole, and gives up its blocks.

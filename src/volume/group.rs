@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::change::framed_bytes;
 use super::extents::INLINE_BYTES;
 use super::{BLOCK_BYTES, Change, DataChange};
 use crate::meta::Changes;
@@ -17,10 +18,8 @@ const FULL_DATA_BYTES: u64 = 128 << 20;
 const FULL_RECORD_BYTES: u64 = 4 << 20;
 /// A group this large is committed at once, so that the disks work while the writer does.
 const DUE_DATA_BYTES: u64 = 8 << 20;
-/// Estimates of the journal space taken by a key, a file's extent and a block's checksums.
-const KEY_BYTES: u64 = 24;
-const EXTENT_BYTES: u64 = 64;
-const CHECKSUM_BYTES: u64 = 16;
+/// The most for an extent and its owner, or for deleting those and listing the blocks as garbage.
+pub(super) const EXTENT_BYTES: u64 = 72;
 
 #[derive(Default)]
 pub(super) struct Group {
@@ -28,10 +27,11 @@ pub(super) struct Group {
     pub records: Changes,
     pub files: BTreeMap<u64, DirtyFile>,
     pub reserved_blocks: u64,
+    /// The most that its commit can add to the journal and the index, updates in place aside.
+    pub record_bytes: u64,
     /// When its first change came.
     pub since: Option<Duration>,
     data_bytes: u64,
-    record_bytes: u64,
     /// Some of its blocks were accepted with no reservation.
     is_short: bool,
 }
@@ -42,6 +42,9 @@ pub(super) struct DirtyFile {
     /// Committed blocks that are gone.
     pub punched: Runs,
     pub blocks: BTreeMap<u64, Bytes>,
+    /// The blocks for which the index has room set aside.
+    pub inlinable: Runs,
+    pinned: Runs,
 }
 
 /// What was set aside for a change, and found out about it, before it joins a group.
@@ -49,7 +52,9 @@ pub(super) struct Admission {
     pub reserved_blocks: u64,
     /// If not, only blocks that have no place yet are covered.
     pub covers_every_block: bool,
-    pub punched_extents: u64,
+    pub record_bytes: u64,
+    /// The part of that which goes with each reserved block.
+    pub block_bytes: u64,
 }
 
 /// The most committed extents that one change may punch.
@@ -57,7 +62,7 @@ pub(super) fn most_punched_extents(journal_bytes: u64) -> usize {
     (full_record_bytes(journal_bytes) / 2 / EXTENT_BYTES) as usize
 }
 
-fn full_record_bytes(journal_bytes: u64) -> u64 {
+pub(super) fn full_record_bytes(journal_bytes: u64) -> u64 {
     FULL_RECORD_BYTES.min(journal_bytes / 4)
 }
 
@@ -78,36 +83,41 @@ impl Group {
         self.has_much_data() || self.record_bytes >= full_record_bytes(journal_bytes) / 2
     }
 
-    /// Returns how many of the reserved blocks turn out not to be needed.
-    pub fn add(&mut self, change: Change, admission: &Admission, now: Duration) -> u64 {
+    /// Returns how many of the reserved blocks and bytes turn out not to be needed.
+    pub fn add(&mut self, change: Change, admission: &Admission, now: Duration) -> (u64, u64) {
         self.since.get_or_insert(now);
-        self.record_bytes += admission.punched_extents * EXTENT_BYTES;
+        let mut surplus_bytes = 0;
         for (key, value) in change.records {
-            let bytes = KEY_BYTES + value.as_ref().map_or(0, Bytes::len) as u64;
-            if self.records.insert(key, value).is_none() || bytes > 256 {
-                self.record_bytes += bytes;
-            }
+            surplus_bytes +=
+                self.records.insert(key, value).map_or(0, |old| framed_bytes(key, &old));
         }
         let replaced = change.data.map_or(0, |data| self.add_data(data));
         self.is_short |= !admission.covers_every_block;
         let surplus = if self.is_short { 0 } else { replaced };
         self.reserved_blocks += admission.reserved_blocks - surplus;
-        surplus
+        surplus_bytes += surplus * admission.block_bytes;
+        self.record_bytes = self.record_bytes + admission.record_bytes - surplus_bytes;
+        (surplus, surplus_bytes)
     }
 
     /// Returns how many of the written blocks were dirty already.
     fn add_data(&mut self, change: DataChange) -> u64 {
         let file = self.files.entry(change.file).or_default();
         file.size_bytes = change.size_bytes;
-        if let Some(range) = change.punch.filter(|range| !range.is_empty()) {
+        if let Some(range) = change.punch.clone().filter(|range| !range.is_empty()) {
+            file.inlinable.remove(range.clone());
+            file.pinned.remove(range.clone());
             file.blocks.extract_if(range.clone(), |_, _| true).for_each(drop);
             file.punched.insert(range);
         }
-        let (mut added, mut replaced) = (0, 0);
-        let mut insert = |index, block| match file.blocks.insert(index, block) {
-            Some(_) => replaced += 1,
-            None => added += 1,
-        };
+        file.pinned.insert(change.pinned.clone());
+        change.written().for_each(|run| file.inlinable.remove(run));
+        for (index, _) in change.inlinable().filter(|(index, _)| !file.pinned.contains(*index)) {
+            file.inlinable.insert(index..index + 1);
+        }
+        let mut replaced = 0;
+        let mut insert =
+            |index, block| replaced += u64::from(file.blocks.insert(index, block).is_some());
         for (first, mut bytes) in change.writes {
             assert!(bytes.len() % BLOCK_BYTES == 0);
             // Counted even where it replaces blocks: those may share a buffer that lives on.
@@ -117,10 +127,6 @@ impl Group {
             }
         }
         change.zeros.into_iter().flatten().for_each(|index| insert(index, ZERO_BLOCK.clone()));
-        let tail_bytes = change.size_bytes % BLOCK_BYTES as u64;
-        let inline_bytes =
-            if added > 0 && tail_bytes <= INLINE_BYTES as u64 { tail_bytes } else { 0 };
-        self.record_bytes += EXTENT_BYTES + inline_bytes + added * CHECKSUM_BYTES;
         replaced
     }
 }

@@ -49,7 +49,7 @@ impl Committer<'_> {
     pub fn heal(&self, band: BandId, stripes: &[(u32, bool)]) -> Result<Mended> {
         let mut edit = self.volume.stripes.begin()?;
         let mended = edit.heal(band, stripes)?;
-        self.volume.damage.record(&mut edit, &mended)?;
+        self.record_damage(&mut edit, &mended)?;
         edit.commit(0)?;
         Ok(mended)
     }
@@ -67,7 +67,7 @@ impl Committer<'_> {
             stripes.push((key.minor as u32, true));
         }
         let mended = edit.heal(BandId::from_key(first), &stripes)?;
-        self.volume.damage.record(&mut edit, &mended)?;
+        self.record_damage(&mut edit, &mended)?;
         edit.commit(0).map(|()| mended.repaired_blocks)
     }
 
@@ -118,8 +118,10 @@ impl Committer<'_> {
             *position = (BandId(band.0 + 1), 0);
         };
         let (stripe, mended) = edit.catch_up(&band, &marks, position.1, go_on)?;
-        self.volume.damage.record(&mut edit, &mended)?;
-        edit.commit(0)?;
+        // Without the list, the marks must go on saying that these stripes are not whole.
+        if self.record_damage(&mut edit, &mended)? {
+            edit.commit(0)?;
+        }
         *position = band.position(stripe);
         Ok(Some(mended))
     }

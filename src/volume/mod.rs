@@ -16,9 +16,11 @@ mod extents;
 mod group;
 mod mend;
 mod open;
+mod packing;
 mod pending;
 mod read;
 mod relocate;
+mod remedy;
 mod reserve;
 mod rest;
 mod settings;
@@ -38,15 +40,16 @@ use self::committer::Desk;
 use self::copies::Copies;
 use self::damage::DamageNews;
 pub use self::mend::Position;
+use self::packing::Packing;
 use self::pending::Pending;
 pub use self::relocate::Moved;
 pub use self::rest::Rest;
 pub use self::settings::{Settings, Superparity};
 pub use crate::disk::BLOCK_BYTES;
 use crate::disk::{BandId, DiskId, DiskSet, Host, Member};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::Store;
-pub use crate::stripe::{Backlog, Band, Effect, IoCounts, Ledger, Mended, Usage};
+pub use crate::stripe::{Backlog, Band, Effect, IoCounts, Lack, Ledger, Mended, Usage};
 use crate::stripe::{Space, Stripes};
 
 pub struct Volume {
@@ -57,6 +60,7 @@ pub struct Volume {
     stripes: Stripes,
     salt: u64,
     copies: Mutex<Copies>,
+    packing: Mutex<Packing>,
     /// The committer's lock.
     desk: Mutex<Desk>,
     pending: Pending,
@@ -115,6 +119,16 @@ impl Volume {
     pub fn usage(&self) -> Usage {
         self.measure_if_old();
         self.space.usage()
+    }
+
+    /// What changes are being refused for lack of, and the disks whose metadata cannot grow.
+    pub fn lack(&self) -> Option<(Lack, BTreeSet<DiskId>)> {
+        self.space.lack().map(|lack| (lack, self.space.cramped_holders(0)))
+    }
+
+    /// Why the last commit failed, if it has not succeeded since.
+    pub fn stall(&self) -> Option<Error> {
+        self.pending.failure()
     }
 
     /// Asks the disks how much room they have, which also finds one that was wiped.

@@ -11,7 +11,7 @@ use crate::codec;
 use crate::disk::{BANDS_PER_FOLDER, DiskSet, Host};
 use crate::error::{Error, Result};
 use crate::events::Events;
-use crate::meta::{Changes, Records, Store, Table};
+use crate::meta::{Allocation, Changes, Records, Store, Table};
 use crate::sabotage::Sabotage;
 use crate::stripe::Stripes;
 
@@ -27,9 +27,11 @@ impl Volume {
         let store = Store::create(disks.clone(), host.clone(), journal_bytes);
         let record = (Table::Settings.only(), Some(codec::encode(settings)));
         store.checkpoint(Changes::from([record]), u64::MAX / 2)?;
+        let volume = Volume::new(host, disks.clone(), store, Arc::default())?;
+        volume.store.grow(Allocation { journal_bytes, index_bytes: 0 })?;
+        volume.space.grow_records_ahead()?;
         disks.edit(|roster| roster.clean = true);
-        disks.publish()?;
-        Volume::new(host, disks, store, Arc::default())
+        disks.publish().map(|()| volume)
     }
 
     /// Opens it for reading. Also tells whether acknowledged records may be missing from the journal.
@@ -61,6 +63,7 @@ impl Volume {
             space,
             stripes,
             copies: Mutex::default(),
+            packing: Mutex::default(),
             desk: Mutex::default(),
             damage: DamageNews::new(events),
             access: RwLock::new(Access::ReadOnly),
@@ -80,6 +83,7 @@ impl Volume {
         self.disks.edit(|roster| roster.clean = false);
         self.store.level_journal(true)?;
         self.disks.publish()?;
+        self.store.adopt_files()?;
         if !was_clean {
             self.stripes.checkpoint()?;
             self.note_activity();

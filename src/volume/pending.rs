@@ -147,6 +147,10 @@ impl Pending {
         groups.frozen.take_if(|_| result.is_ok());
     }
 
+    pub fn failure(&self) -> Option<Error> {
+        self.groups.lock().failure.clone()
+    }
+
     pub fn due(&self, now: Duration) -> Due {
         let groups = self.groups.lock();
         Due {

@@ -1,16 +1,15 @@
-//! Emptying a band. Its old blocks stay until the commit that maps the new.
+//! Moving blocks out of a band or a stripe. The old ones stay until the commit that maps the new.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::extents::{self, Extent, Owned, Place};
-use super::{Committer, Volume};
+use super::group::EXTENT_BYTES;
+use super::{Committer, Effect, Volume};
 use crate::disk::{BandId, DiskId};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Changes, Key, Records, Table};
-use crate::stripe::{Band, Claim, Scope};
-
-const STEP_BLOCKS: u32 = 4096;
+use crate::stripe::{Band, Claim, Edit, Load, Scope, Span};
 
 pub enum Moved {
     Blocks {
@@ -19,7 +18,7 @@ pub enum Moved {
     },
     /// The band is empty.
     All,
-    /// The next blocks need a disk that is absent and may return.
+    /// The next blocks cannot be read, and are not to be given up.
     Unreadable,
 }
 
@@ -34,14 +33,27 @@ impl Committer<'_> {
     /// Keeps new data out of a band, and reserves all its blocks so that no write counts on them.
     pub fn start_emptying(&mut self, band: &Band) -> Result<()> {
         self.volume.space.reserve(band.capacity_blocks(), Claim::Pool)?;
-        self.desk.scope.except = Some(band.id);
+        self.desk.scope.except.push(band.id);
         Ok(())
+    }
+
+    /// The same, only if the bands that exist have room for its blocks.
+    pub(super) fn try_start_emptying(&mut self, band: &Band) -> bool {
+        let fits = self.volume.space.try_reserve(band.capacity_blocks());
+        self.desk.scope.except.extend(fits.then_some(band.id));
+        fits
+    }
+
+    /// The mover and the packer may both be at one band.
+    fn let_in(&mut self, band: &Band) {
+        let except = &mut self.desk.scope.except;
+        except.extract_if(.., |id| *id == band.id).next();
     }
 
     /// Undoes `start_emptying`. What has been moved stays moved.
     pub fn stop_emptying(&mut self, band: &Band) {
         self.volume.space.unreserve(band.capacity_blocks());
-        self.desk.scope.except = None;
+        self.let_in(band);
     }
 
     /// Forgets a band that has been emptied, in one commit with `records`.
@@ -53,7 +65,7 @@ impl Committer<'_> {
         }
         edit.records.changes.extend(records);
         edit.commit(band.capacity_blocks())?;
-        self.desk.scope.except = None;
+        self.let_in(band);
         self.volume.refresh_redundancy();
         Ok(())
     }
@@ -76,33 +88,123 @@ impl Committer<'_> {
     }
 
     /// Moves the next blocks of a band that is being emptied to the bands from `first_target` on.
+    /// Those that no disk can give are recorded as lost.
     pub fn move_blocks(&self, band: &Arc<Band>, first_target: BandId) -> Result<Moved> {
-        let (volume, scope) = (self.volume, Scope { from: first_target, except: None });
-        let mut edit = volume.stripes.begin()?;
-        let owned = self.next_owned(band)?;
+        let scope = Scope { from: first_target, ..self.desk.scope.clone() };
+        self.move_out_of(band, &scope, Effect::Alters, true)
+    }
+
+    pub(super) fn move_out_of(
+        &self,
+        band: &Arc<Band>,
+        scope: &Scope,
+        effect: Effect,
+        may_lose: bool,
+    ) -> Result<Moved> {
+        let volume = self.volume;
+        let mut owned = extents::owners(&*volume.store, band.address(0, 0), self.garbage_budget())?;
         if owned.is_empty() {
-            if volume.stripes.live_blocks(band.id)? == 0 {
+            if volume.live_blocks(band.id)? == 0 {
                 return Ok(Moved::All);
             }
             return self.collect_garbage().map(|()| Moved::Blocks { moved: 0, lost: 0 });
         }
-        let mut loads = Vec::new();
-        for owned in &owned {
-            volume.stripes.plan_read(&edit.records, owned.span, &mut loads)?;
+        let width = band.blocks_per_stripe();
+        // A nearly full index takes smaller steps.
+        for mut left in [width.max(volume.step_blocks() as u32), width] {
+            owned.retain_mut(|owned| {
+                owned.span.blocks = owned.span.blocks.min(left);
+                left -= owned.span.blocks;
+                owned.span.blocks > 0
+            });
+            if let Some(moved) = self.relocate(owned.clone(), scope, effect, may_lose)? {
+                return Ok(moved);
+            }
+            self.empty_journal()?;
         }
-        volume.stripes.read(&mut loads, volume.store.version());
-        let absent = &volume.disks.absent() | &volume.disks.without_predecessor();
-        let may_return = |disk| absent.contains(disk);
-        if !loads.iter().all(|load| load.is_complete()) && band.disks.iter().any(may_return) {
-            return Ok(Moved::Unreadable);
-        }
+        Err(Error::NoSpace)
+    }
 
-        let mut found = loads.iter().flat_map(|load| load.blocks());
+    /// Moves the blocks of some sparse stripes, from `from` on in the list of gaps, into fewer.
+    /// Returns where to go on. It frees as many blocks as it takes, so it needs no reservation.
+    pub(super) fn pack_stripes(&self, from: Key) -> Result<Option<Key>> {
+        let volume = self.volume;
+        let mut scope = Scope { makes_no_band: true, ..self.desk.scope.clone() };
+        let Some(sparse) = volume.stripes.sparse_stripes(from, &scope)? else { return Ok(None) };
+        let (band, ledger, mut next) = (&sparse.band, volume.ledger(), sparse.next);
+        let width = band.blocks_per_stripe();
+        let mut left = ledger.whole_free_blocks.min(volume.step_blocks()) as u32;
+        if left < width {
+            // The first whole stripes have to be won through the gaps of other bands.
+            left = 2 * width;
+            scope.except.push(band.id);
+        }
+        let mut owned = Vec::new();
+        for &(index, live) in &sparse.stripes {
+            let Some(rest) = left.checked_sub(live) else {
+                next = band.id.key(Table::Gap, index);
+                break;
+            };
+            let stripe = Span { start: band.address(index, 0), blocks: width };
+            owned.extend(extents::owners_within(&*volume.store, stripe)?);
+            left = rest;
+        }
+        // The blocks may land in any band, which must not protect them less.
+        let weakest = ledger.bands_by_tolerance.keys().next().map(|&tolerance| tolerance.into());
+        if owned.is_empty() || Some(band.code.tolerance()) != weakest {
+            return Ok(Some(sparse.next));
+        }
+        volume.space.set_vetted(0);
+        match self.relocate(owned, &scope, Effect::Alters, false) {
+            Ok(Some(_)) | Err(Error::NoSpace) => Ok(Some(next)),
+            Ok(None) if volume.store.journal_is_empty() => Ok(None),
+            Ok(None) => self.empty_journal().map(|()| Some(from)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Writes blocks anew, in the order of their files. None if the index has no room for that.
+    fn relocate(
+        &self,
+        mut owned: Vec<Owned>,
+        scope: &Scope,
+        effect: Effect,
+        may_lose: bool,
+    ) -> Result<Option<Moved>> {
+        let volume = self.volume;
+        owned.sort_by_key(|owned| (owned.file, owned.first));
+        let count: u64 = owned.iter().map(|owned| u64::from(owned.span.blocks)).sum();
+        let bytes = count * volume.space.placed_block_bytes() + owned.len() as u64 * EXTENT_BYTES;
+        self.with_record_room(bytes, effect, || {
+            let mut loads = Vec::new();
+            for owned in &owned {
+                volume.stripes.plan_read(&*volume.store, owned.span, &mut loads)?;
+            }
+            volume.stripes.read(&mut loads, volume.store.version());
+            // Only now, for the read may be what finds a disk gone.
+            let absent = &volume.disks.absent() | &volume.disks.without_predecessor();
+            let may_return =
+                |load: &Load| load.stripe.band.disks.iter().any(|id| absent.contains(id));
+            if loads.iter().any(|load| !load.is_complete() && (!may_lose || may_return(load))) {
+                return Ok(Moved::Unreadable);
+            }
+            volume.stripes.commit_with(0, |edit, _| self.remap(edit, &owned, &loads, scope))
+        })
+    }
+
+    fn remap(
+        &self,
+        edit: &mut Edit<'_>,
+        owned: &[Owned],
+        loads: &[Load],
+        scope: &Scope,
+    ) -> Result<Moved> {
+        let mut found = loads.iter().flat_map(Load::blocks);
         let (mut blocks, mut lost) = (Vec::new(), 0);
         let mut runs: Vec<(u64, Range<u64>)> = Vec::new();
-        for &Owned { span, file, first } in &owned {
+        for &Owned { span, file, first } in owned {
             let range = first..first + u64::from(span.blocks);
-            extents::remove(&mut edit, file, range.clone())?;
+            extents::remove(edit, file, range.clone())?;
             for (index, block) in range.zip(&mut found) {
                 match (block, runs.last_mut()) {
                     (Some(_), Some((last, run))) if *last == file && run.end == index => {
@@ -111,11 +213,11 @@ impl Committer<'_> {
                     (Some(_), _) => runs.push((file, index..index + 1)),
                     (None, _) => {
                         extents::insert(
-                            &mut edit,
+                            edit,
                             file,
                             Extent { first: index, blocks: 1, place: Place::Lost },
                         )?;
-                        volume.damage.set(&mut edit, file, index, true)?;
+                        self.volume.damage.set(edit, file, index, true)?;
                         lost += 1;
                     }
                 }
@@ -123,23 +225,10 @@ impl Committer<'_> {
             }
         }
         let spans = edit.store(&blocks, scope)?;
-        extents::insert_stored(&mut edit, &runs, spans)?;
-        edit.collect_garbage(self.garbage_budget())?;
-        edit.commit(0)?;
+        extents::insert_stored(edit, &runs, spans)?;
+        // Enough for all that was moved, so that the free space is no less after this commit.
+        let cost = |load: &Load| 1 + load.stripe.band.cell_count() / 32;
+        edit.collect_garbage(loads.iter().map(cost).sum())?;
         Ok(Moved::Blocks { moved: blocks.len() as u64, lost })
-    }
-
-    /// One step's worth of the band's blocks, in the order of their files.
-    fn next_owned(&self, band: &Band) -> Result<Vec<Owned>> {
-        let mut owned =
-            extents::owners(&*self.volume.store, band.address(0, 0), self.garbage_budget())?;
-        let mut left = STEP_BLOCKS.max(band.blocks_per_stripe());
-        owned.retain_mut(|owned| {
-            owned.span.blocks = owned.span.blocks.min(left);
-            left -= owned.span.blocks;
-            owned.span.blocks > 0
-        });
-        owned.sort_by_key(|owned| (owned.file, owned.first));
-        Ok(owned)
     }
 }

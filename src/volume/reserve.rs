@@ -1,68 +1,139 @@
-//! Setting space aside for a write before it is accepted, so that its commit cannot run out.
+//! Setting room aside for a change before it is accepted, so that its commit cannot run out.
 
-use bytes::Bytes;
+use std::ops::Range;
 
 use super::extents::{self, Place};
-use super::{BLOCK_BYTES, Committer, DataChange, Volume};
+use super::group::Admission;
+use super::remedy::Remedies;
+use super::{Change, Committer, DataChange, Effect, Lack, Volume};
 use crate::error::{Error, Result};
 use crate::runs::Runs;
 use crate::stripe::Claim;
 
+/// What one try at a reservation asks for.
+#[derive(Clone, Copy)]
+pub(super) struct Want {
+    pub blocks: u64,
+    /// With those of the blocks.
+    pub record_bytes: u64,
+    pub effect: Effect,
+}
+
 impl Volume {
     /// Reserves a block for each one written, which lets the commit move long overwrites to new
     /// stripes. A full pool reserves only for blocks that have no place yet, and says so.
-    pub(super) fn reserve_for(&self, data: &DataChange) -> Result<(u64, bool)> {
-        let blocks = data.written().map(|run| run.end - run.start).sum();
-        match self.reserve(blocks) {
-            Err(Error::NoSpace) => {}
-            other => return other.map(|()| (blocks, true)),
+    pub(super) fn reserve_for(&self, change: &Change, own_bytes: u64) -> Result<Admission> {
+        let block_bytes = self.space.placed_block_bytes();
+        let want = |blocks: u64, effect: Effect| Want {
+            blocks,
+            record_bytes: own_bytes + blocks * block_bytes,
+            effect: if blocks > 0 { Effect::Adds } else { effect },
+        };
+        let written = change.data.iter().flat_map(DataChange::written);
+        let all = want(written.map(|run| run.end - run.start).sum(), change.effect);
+        let admit = |got: Want| {
+            if matches!(got.effect, Effect::Adds | Effect::Frees) {
+                self.space.forget_refusal();
+            }
+            let (reserved_blocks, record_bytes) = (got.blocks, got.record_bytes);
+            let covers_every_block = reserved_blocks == all.blocks;
+            Ok(Admission { reserved_blocks, covers_every_block, record_bytes, block_bytes })
+        };
+        match self.try_reserve(all, false)? {
+            None => return admit(all),
+            Some(Lack::Blocks) => {}
+            Some(Lack::Records) if self.lock()?.reserve(all)?.is_none() => return admit(all),
+            Some(Lack::Records) => {}
         }
-        let committer = self.lock()?;
-        let blocks = committer.count_unplaced(data)?;
-        match self.reserve(blocks) {
-            Err(Error::NoSpace) => committer.reclaim()?,
-            other => return other.map(|()| (blocks, false)),
+
+        let mut remedies = Remedies::default();
+        loop {
+            let committer = self.lock()?;
+            let (blocks, inlines) = match &change.data {
+                Some(data) => committer.count_unplaced(data)?,
+                None => (0, false),
+            };
+            let is_raised = inlines && change.effect < Effect::Alters;
+            let least = want(blocks, if is_raised { Effect::Alters } else { change.effect });
+            let Some(lack) = committer.reserve(least)? else { return admit(least) };
+            if least.effect == Effect::Frees {
+                // All it lacked is room in the open group's frame.
+                committer.commit_all()?;
+                self.try_reserve(least, true)?;
+                return admit(least);
+            }
+            drop(committer);
+            if !remedies.apply(self, lack, least)? {
+                self.space.note_refusal(lack, least.blocks, least.record_bytes);
+                return Err(Error::NoSpace);
+            }
         }
-        let blocks = committer.count_unplaced(data)?;
-        match self.reserve(blocks) {
-            Err(Error::NoSpace) => self.stripes.reserve_in_gaps(blocks, committer.desk.scope),
-            other => other,
-        }
-        .map(|()| (blocks, false))
     }
 
-    fn reserve(&self, blocks: u64) -> Result<()> {
-        if blocks == 0 { Ok(()) } else { self.space.reserve(blocks, Claim::User) }
+    /// Reserves all of it, or returns what is lacking.
+    fn try_reserve(&self, want: Want, anyway: bool) -> Result<Option<Lack>> {
+        if !self.space.reserve_records(want.record_bytes, want.effect, anyway) {
+            return Ok(Some(Lack::Records));
+        }
+        let reserved = (want.blocks > 0).then(|| self.space.reserve(want.blocks, Claim::User));
+        let Some(Err(error)) = reserved else { return Ok(None) };
+        self.space.unreserve_records(want.record_bytes);
+        if error == Error::NoSpace { Ok(Some(Lack::Blocks)) } else { Err(error) }
+    }
+
+    /// The blocks within `range` that are kept in the index, or may be by their commit.
+    pub fn inline_blocks(&self, file: u64, range: Range<u64>) -> Result<Vec<u64>> {
+        let mut blocks = Runs::default();
+        // In this order, since a commit may come between.
+        self.pending.visit(file, |dirty| blocks.extend(dirty.inlinable.within(range.clone())));
+        let committed = extents::find(&*self.store, file, range.clone())?;
+        let inline = committed.iter().filter(|extent| matches!(extent.place, Place::Inline(_)));
+        blocks.extend(inline.map(extents::Extent::range));
+        let mapped = self.mapped(file, range, usize::MAX)?;
+        Ok(mapped.into_iter().flat_map(|run| blocks.within(run)).flatten().collect())
     }
 }
 
 impl Committer<'_> {
-    /// The blocks of a change that cannot take the place of those they overwrite.
-    fn count_unplaced(&self, data: &DataChange) -> Result<u64> {
+    /// `try_reserve`, lengthening the metadata's files if need be.
+    fn reserve(&self, want: Want) -> Result<Option<Lack>> {
+        self.volume.space.grow_records(want.record_bytes, want.effect)?;
+        self.volume.try_reserve(want, false)
+    }
+
+    /// Runs the pool's own work with room set aside for its records. None if there is no such room.
+    pub(super) fn with_record_room<T>(
+        &self,
+        record_bytes: u64,
+        effect: Effect,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<Option<T>> {
+        if self.reserve(Want { blocks: 0, record_bytes, effect })?.is_some() {
+            return Ok(None);
+        }
+        let result = work();
+        self.volume.space.unreserve_records(record_bytes);
+        result.map(Some)
+    }
+
+    /// How many blocks of a change cannot take the place of those they overwrite, and whether any
+    /// of the others is in the index.
+    fn count_unplaced(&self, data: &DataChange) -> Result<(u64, bool)> {
         let mut punched: Runs = data.punch.iter().cloned().collect();
         self.volume.pending.visit(data.file, |dirty| punched.extend(dirty.punched.iter()));
-        let mut unplaced: Runs = data.written().collect();
+        let (mut unplaced, mut inlines): (Runs, _) = (data.written().collect(), false);
         for run in data.written() {
             for extent in extents::find(&*self.volume.store, data.file, run.clone())? {
-                let stays_inline = |(first, bytes): &(u64, Bytes)| {
-                    let offset =
-                        extent.first.checked_sub(*first).map(|at| at as usize * BLOCK_BYTES);
-                    let block = offset.and_then(|at| bytes.get(at..at + BLOCK_BYTES));
-                    block.is_some_and(|block| extents::inline_part(block).is_some())
-                };
-                let stays = match extent.span() {
-                    Some(span) => self.volume.stripes.can_overwrite(span)?,
-                    None if matches!(extent.place, Place::Inline(_)) => {
-                        data.writes.iter().any(stays_inline)
-                    }
-                    None => false,
-                };
-                if stays {
+                let stays_inline = matches!(extent.place, Place::Inline(_))
+                    && data.inlinable().any(|(index, _)| index == extent.first);
+                let stays = |span| self.volume.stripes.can_overwrite(span);
+                if stays_inline || extent.span().map_or(Ok(false), stays)? {
                     unplaced.remove(extent.range());
                 }
+                inlines |= stays_inline;
             }
             unplaced.extend(punched.within(run));
         }
-        Ok(unplaced.total())
+        Ok((unplaced.total(), inlines))
     }
 }

@@ -30,6 +30,10 @@ impl Volume {
                 let _committer = self.lock()?;
                 self.space.grow_ahead(blocks)?;
             }
+            if self.space.lacks_headroom() {
+                let _committer = self.lock()?;
+                self.space.grow_records_ahead()?;
+            }
         } else if self.has_garbage() {
             self.lock()?.collect_garbage()?;
         } else if let Some(since) = due.untidy_since.filter(|&since| now >= since + TIDY_AFTER) {
@@ -47,6 +51,11 @@ impl Volume {
     /// Asks for a tidy-up once things are quiet.
     pub fn note_activity(&self) {
         self.pending.note_activity(self.host.uptime());
+    }
+
+    /// Whether the pool has been quiet, and has tidied up since.
+    pub(super) fn is_tidy(&self) -> bool {
+        self.pending.due(self.host.uptime()).untidy_since.is_none()
     }
 
     /// Whether some blocks that no file has are yet to be freed.

@@ -10,7 +10,7 @@ pub fn is_present(disk: &DiskStatus) -> bool {
 }
 
 pub fn has_damage(status: &Status) -> bool {
-    status.damaged_metadata || !status.damaged_inodes.is_empty()
+    status.damaged_metadata || status.has_unlisted_damage || !status.damaged_inodes.is_empty()
 }
 
 /// Whether the pool has failed for want of disks, rather than through damage alone.
@@ -25,13 +25,13 @@ pub fn describe_damage(report: &Report) -> String {
     let files = count(status.damaged_inodes.len(), "file");
     let mut lines = vec![if status.damaged_metadata {
         format!("Damaged beyond repair: some metadata, and {files}.")
-    } else if lacks_disks(status) {
+    } else if lacks_disks(status) || status.has_unlisted_damage {
         format!("Damaged beyond repair: {files}.")
     } else {
         format!("Damaged beyond repair: {files}. Everything else is readable.")
     }];
     lines.extend(report.damaged_files.paths.iter().map(|path| format!("  {path}")));
-    if report.damaged_files.partial {
+    if report.damaged_files.partial || status.has_unlisted_damage {
         lines.push("  (this list is not complete)".into());
     }
     lines.join("\n")

@@ -1,7 +1,7 @@
 //! Follows a job to its end. The job itself runs in the pool, and outlives the command.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 
@@ -10,6 +10,7 @@ use super::output::{self, say};
 use super::target::Target;
 use crate::cli::{EXIT_DATA_UNAVAILABLE, EXIT_OK};
 use crate::control::{Progress, Reply, Request};
+use crate::disk::Stopwatch;
 use crate::pool::Status;
 use crate::repair::{JobKind, JobRequest, Outcome};
 
@@ -79,7 +80,7 @@ pub fn announce(kind: JobKind) -> Result<u8> {
 /// Has no outcome if there turned out to be nothing to do.
 pub fn wait(target: &mut Target, kind: JobKind) -> Result<Option<Outcome>> {
     let bar = output::progress_bar(kind.name());
-    let mut last_moving = Instant::now();
+    let mut last_moving = Stopwatch::start();
     loop {
         let Reply::Progress(progress) = target.call(Request::Progress(kind))? else {
             bail!("the daemon sent no progress; is it another version of twillfs?");
@@ -99,7 +100,7 @@ pub fn wait(target: &mut Target, kind: JobKind) -> Result<Option<Outcome>> {
             bar.reset_eta();
         }
         match job.waiting {
-            None => last_moving = Instant::now(),
+            None => last_moving = Stopwatch::start(),
             Some(reason) if last_moving.elapsed() > STALL_LIMIT => {
                 bail!(
                     "the {} is held up, and will go on by itself when it can: {reason}",

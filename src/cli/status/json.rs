@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{View, advice};
+use super::{View, advice, refusal};
 
 pub fn render(view: &View) -> Value {
     let status = &view.report.status;
@@ -30,6 +30,8 @@ pub fn render(view: &View) -> Value {
             "waiting": job.waiting,
         })
     });
+    let refusal = refusal::find(view);
+    let mending = refusal::find(view).filter(|found| !found.is_meant).map(|found| found.advice);
     json!({
         "pool": status.pool,
         "state": status.state.name(),
@@ -60,6 +62,11 @@ pub fn render(view: &View) -> Value {
         "jobs": jobs.collect::<Value>(),
         "damaged_file_count": view.known(status.damaged_inodes.len()),
         "damaged_files": view.report.damaged_files.paths,
-        "next_command": advice::next(view).map(|advice| advice.command),
+        "refusal": refusal.as_ref().map(|refusal| json!({
+            "cause": refusal.cause,
+            "reason": refusal.advice.reason,
+            "command": refusal.advice.command,
+        })),
+        "next_command": advice::next(view).or(mending).map(|advice| advice.command),
     })
 }

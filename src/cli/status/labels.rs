@@ -38,6 +38,8 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         metadata_copies: disks.iter().filter(is_copy).count(),
         damaged_inodes: Vec::new(),
         damaged_metadata: is_damaged,
+        has_unlisted_damage: false,
+        obstacles: Default::default(),
         features: roster.features.names(),
         disks,
     })

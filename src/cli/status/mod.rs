@@ -5,6 +5,8 @@ mod every;
 mod json;
 mod labels;
 mod prometheus;
+mod quoting;
+mod refusal;
 mod text;
 
 use std::path::PathBuf;

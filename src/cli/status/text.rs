@@ -1,6 +1,6 @@
 //! `status` for people.
 
-use super::{View, advice};
+use super::{View, advice, refusal};
 use crate::cli::shared::health::{describe_damage, has_damage, warning};
 use crate::cli::shared::output::{Align, count, table};
 use crate::pool::DiskStatus;
@@ -13,6 +13,11 @@ pub fn render(view: &View) -> String {
     sections.extend(warnings.map(|warning| format!("Warning: {warning}.")));
     if view.has_metadata && has_damage(&view.report.status) {
         sections.push(describe_damage(&view.report));
+    }
+    // What to do about absent disks is said in more detail below.
+    if let Some(refusal) = refusal::find(view).filter(|refusal| refusal.cause != "unavailable") {
+        let advice = refusal.advice;
+        sections.push(format!("Writes are refused. {}\n  {}", advice.reason, advice.command));
     }
     if let Some(advice) = advice::next(view) {
         sections.push(format!("{}\n  {}", advice.reason, advice.command));

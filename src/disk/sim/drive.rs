@@ -45,6 +45,8 @@ pub struct Ailments {
     /// Every call fails with EIO.
     pub dead: bool,
     pub read_only: bool,
+    /// The journal and the index need free space even for an overwrite.
+    pub copies_metadata_on_write: bool,
     /// Pages, by offset, that give EIO until they are written.
     pub bad_pages: BTreeSet<(FileId, u64)>,
     /// This many of the coming writes fail, each after storing its first part.

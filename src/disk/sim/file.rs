@@ -123,6 +123,21 @@ impl SimFile {
         self.set_allocated(self.allocated_pages.max(length_bytes.div_ceil(PAGE_BYTES)));
     }
 
+    /// A cut is taken to reach the medium at once, before the writes that came first.
+    pub fn set_length(&mut self, length_bytes: u64) {
+        let mut unflushed = self.take_unflushed();
+        if length_bytes < self.length_bytes {
+            let stranded = std::mem::take(&mut self.stranded);
+            self.truncate(length_bytes);
+            let pages = length_bytes.div_ceil(PAGE_BYTES);
+            self.stranded = stranded.into_iter().filter(|(page, _)| *page < pages).collect();
+            unflushed.old_pages.split_off(&pages);
+            unflushed.old_length_bytes = unflushed.old_length_bytes.min(length_bytes);
+            unflushed.old_allocated_pages = unflushed.old_allocated_pages.min(pages);
+        }
+        (self.length_bytes, self.unflushed) = (length_bytes, Some(unflushed));
+    }
+
     pub fn flush(&mut self) {
         self.unflushed = None;
     }

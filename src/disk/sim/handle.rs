@@ -62,7 +62,10 @@ impl Handle {
         length_bytes: u64,
     ) -> io::Result<MutexGuard<'_, Machine>> {
         let mut machine = self.enter(Call::Change)?;
-        let growth_bytes = match machine.drives[self.drive].files.get(&file) {
+        let drive = &machine.drives[self.drive];
+        let is_copied = drive.ailments.copies_metadata_on_write
+            && matches!(file, FileId::Journal | FileId::Index);
+        let growth_bytes = match drive.files.get(&file).filter(|_| !is_copied) {
             Some(file) => file.growth_bytes(offset, length_bytes),
             None => length_bytes,
         };
@@ -102,7 +105,7 @@ impl Disk for Handle {
     }
 
     fn set_length(&self, file: FileId, length_bytes: u64) -> io::Result<()> {
-        self.enter(Call::Change)?.drives[self.drive].change(self.id, file).truncate(length_bytes);
+        self.enter(Call::Change)?.drives[self.drive].change(self.id, file).set_length(length_bytes);
         Ok(())
     }
 

@@ -108,24 +108,49 @@ fn writes_into_many_gaps_fit_a_journal_that_cannot_grow() {
     assert_mounts_and_deletes(&mut site, "zeros");
 }
 
-#[test]
-fn a_pool_that_has_no_room_to_recover_mounts_read_only() {
+/// A crashed pool on full disks, whose index has no page to spare.
+fn without_room_to_recover(journal_has_holes: bool) -> Site {
     let mut site = Site::usual();
     (0..40).for_each(|index| site.put(&format!("small{index}"), 1400));
     site.sync();
-    let used_bytes = site.pool.volume().layers().0.sizes().index_file_bytes;
+    let sizes = site.pool.volume().layers().0.sizes();
     site.cut_power();
     // As after a copy of the disks that left out the holes, onto ones with nothing to spare.
     for disk in 0..6 {
         site.drive(disk, |drive| {
-            drive
-                .files
-                .get_mut(&FileId::Index)
-                .into_iter()
-                .for_each(|file| file.truncate(used_bytes))
+            let index = drive.files.get_mut(&FileId::Index);
+            index.into_iter().for_each(|file| file.truncate(sizes.index_file_bytes));
+            if let Some(file) = drive.files.get_mut(&FileId::Journal).filter(|_| journal_has_holes)
+            {
+                file.truncate(file.written_offsets().last().unwrap() + BLOCK as u64);
+                file.set_length(sizes.journal_bytes);
+                file.flush();
+            }
         });
         site.fill_disk(disk);
     }
+    site
+}
+
+#[test]
+fn an_index_with_no_room_to_recover_borrows_from_the_journal() {
+    let mut site = without_room_to_recover(false);
+    for moment in site.host.clone().moments_of(|| site.open()) {
+        let mut site = site.after_cut(&moment, None);
+        site.open();
+        site.verify();
+    }
+    assert_eq!(site.holders().len(), 3);
+    assert_mounts_and_deletes(&mut site, "large");
+    (0..6).for_each(|disk| site.drive(disk, |drive| drive.foreign_bytes = 0));
+    site.put("again", MIB);
+    site.rest();
+    site.assert_whole();
+}
+
+#[test]
+fn a_pool_that_has_no_room_to_recover_mounts_read_only() {
+    let mut site = without_room_to_recover(true);
     site.open_with(Default::default()).unwrap();
     assert!(!site.pool.volume().may_write() && site.pool.warnings().concat().contains("no room"));
     site.verify();

@@ -17,6 +17,7 @@ mod metadata;
 mod rebuilding;
 mod replacing;
 mod reshaping;
+mod room;
 mod scrubbing;
 mod sickness;
 mod site;

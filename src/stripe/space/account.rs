@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Claim, Effect};
+use super::{Claim, Lack};
 use crate::disk::{BandId, DiskId};
 use crate::stripe::Band;
 
@@ -40,12 +40,18 @@ pub(super) struct Account {
     pub fresh: Vec<Arc<Band>>,
     pub next_band: BandId,
     pub reserved_blocks: u64,
+    /// The most that the accepted changes can add to the journal and the index.
+    pub reserved_bytes: u64,
     /// Free blocks in gaps that were seen to be usable, and have not been promised since.
-    vetted_blocks: u64,
+    pub vetted_blocks: u64,
     /// The last measurement found no room for a band.
     pub exhausted: bool,
-    /// The most that the index had room for then.
-    pub allowed: Effect,
+    /// Of the widest stripe that new bands have had, parity included.
+    pub stripe_bytes: u64,
+    pub strongest_tolerance: u64,
+    /// What the last change that was refused lacked, and whether it was of one block at most.
+    /// Forgotten once room may have come.
+    pub refused: Option<(Lack, bool)>,
 }
 
 impl Account {
@@ -57,14 +63,23 @@ impl Account {
             reserved_blocks: 0,
             vetted_blocks: 0,
             exhausted: false,
-            allowed: Effect::Adds,
+            reserved_bytes: 0,
+            stripe_bytes: 0,
+            strongest_tolerance: 0,
+            refused: None,
         }
     }
 
     pub fn settle(&mut self, ledger: Ledger, adopted: &[BandId], reserved_blocks: u64) {
+        let kept = |ledger: &Ledger| ledger.live_blocks - ledger.garbage_blocks;
+        self.refused.take_if(|_| kept(&ledger) < kept(&self.ledger));
         self.ledger = ledger;
         self.fresh.retain(|band| !adopted.contains(&band.id));
         self.reserved_blocks -= reserved_blocks;
+    }
+
+    pub fn band_count(&self) -> u64 {
+        self.ledger.bands_by_tolerance.values().sum::<u64>() + self.fresh.len() as u64
     }
 
     fn fresh_blocks(&self) -> u64 {
@@ -98,11 +113,6 @@ impl Account {
             self.vetted_blocks -= to_vet;
         }
         fits
-    }
-
-    pub fn take_vetted(&mut self, blocks: u64, vetted_blocks: u64) -> bool {
-        self.vetted_blocks = vetted_blocks;
-        self.take(blocks, Claim::User)
     }
 
     pub fn band_bytes(&self, disk: DiskId) -> u64 {

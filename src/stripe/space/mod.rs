@@ -5,22 +5,24 @@
 
 mod account;
 mod placement;
+mod records;
 mod rooms;
+mod usage;
 
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
-use serde::{Deserialize, Serialize};
 
 use self::account::Account;
 pub use self::account::Ledger;
 pub use self::placement::Placement;
-use self::placement::usable_bytes;
-pub use self::rooms::Effect;
+pub use self::records::Effect;
+use self::rooms::Copies;
+pub use self::usage::{Lack, Usage};
 use super::Band;
 use super::stale::Backlogs;
 use crate::code::Code;
-use crate::disk::{BLOCK_BYTES, BandId, DiskSet, FileId, Writes};
+use crate::disk::{BandId, DiskSet, FileId, Writes};
 use crate::error::{Error, Result};
 use crate::meta::{Records, Store, Table};
 
@@ -30,13 +32,6 @@ pub enum Claim {
     User,
     /// The pool itself, which may use the room kept for moving bands.
     Pool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Usage {
-    pub total_bytes: u64,
-    pub used_bytes: u64,
-    pub available_bytes: u64,
 }
 
 pub struct Space {
@@ -89,9 +84,21 @@ impl Space {
         self.account.lock().has_free(blocks)
     }
 
-    /// Sets blocks aside, given how many in gaps were just seen to be usable.
-    pub(super) fn take_vetted(&self, blocks: u64, vetted_blocks: u64) -> bool {
-        self.account.lock().take_vetted(blocks, vetted_blocks)
+    /// Notes how many free blocks in gaps were just seen to be usable.
+    pub fn set_vetted(&self, blocks: u64) {
+        self.account.lock().vetted_blocks = blocks;
+    }
+
+    /// The free blocks that nobody has been promised: all, and those in wholly free stripes.
+    pub fn unpromised_blocks(&self) -> (u64, u64) {
+        let account = self.account.lock();
+        let less = |blocks: u64| blocks.saturating_sub(account.reserved_blocks);
+        (less(account.free_blocks()), less(account.whole_blocks()))
+    }
+
+    /// Whether the last measurement found no room for a band.
+    pub fn is_exhausted(&self) -> bool {
+        self.account.lock().exhausted
     }
 
     pub fn ledger(&self) -> Ledger {
@@ -128,7 +135,7 @@ impl Space {
                 return Ok(());
             }
             drop(account);
-            if !self.make_band(claim)? {
+            if !self.make_band(claim, claim == Claim::Pool)? {
                 return self.account.lock().take(blocks, claim).then_some(()).ok_or(Error::NoSpace);
             }
         }
@@ -144,9 +151,9 @@ impl Space {
     }
 
     /// Makes one more band, if there is room.
-    pub(super) fn grow(&self, claim: Claim) -> Result<bool> {
+    pub fn grow(&self, claim: Claim) -> Result<bool> {
         let _growth = self.growth.lock();
-        self.make_band(claim)
+        self.make_band(claim, true)
     }
 
     /// Makes bands, where there is room, until `blocks` more could be reserved.
@@ -155,13 +162,20 @@ impl Space {
             let account = self.account.lock();
             !account.exhausted && account.whole_blocks() < account.reserved_blocks + blocks
         };
-        while is_short() && self.grow(Claim::User)? {}
+        let _growth = self.growth.lock();
+        while is_short() && self.make_band(Claim::User, false)? {}
         Ok(())
     }
 
-    fn make_band(&self, claim: Claim) -> Result<bool> {
+    /// Unless it `may_narrow`, it makes no band that leaves out a disk for the sake of its index.
+    /// That costs capacity for as long as the band lasts, so the index should shrink first if it can.
+    fn make_band(&self, claim: Claim, may_narrow: bool) -> Result<bool> {
         self.measure_now();
-        let (placement, mut rooms) = (self.placement(), self.rooms(claim));
+        let (placement, mut rooms) = (self.placement(), self.rooms(claim, Copies::AsTheyAre));
+        let width = |rooms: &[_]| placement.choose(rooms).map_or(0, |(code, _)| code.columns());
+        if !may_narrow && (1..width(&self.rooms(claim, Copies::Emptied))).contains(&width(&rooms)) {
+            return Ok(false);
+        }
         loop {
             if !self.disks.is_available() {
                 return Err(Error::Unavailable);
@@ -193,35 +207,8 @@ impl Space {
         }
     }
 
-    /// What the pool would hold if all its bands were made anew under `placement`.
-    pub fn usable_bytes_under(&self, placement: &Placement) -> u64 {
-        let mut rooms = self.rooms(Claim::User);
-        let account = self.account.lock();
-        for room in &mut rooms {
-            room.free_bytes =
-                (room.free_bytes + account.band_bytes(room.disk)).min(room.capacity_bytes);
-        }
-        usable_bytes(placement, &rooms)
-    }
-
     /// The code that a band made now by the pool itself would have.
     pub fn next_code(&self) -> Option<Arc<Code>> {
-        self.placement().choose(&self.rooms(Claim::Pool)).map(|(code, _)| code)
-    }
-
-    /// The pool's space, as last measured.
-    pub fn usage(&self) -> Usage {
-        // The checksums of new data will take their share of the room.
-        let unallocated_bytes =
-            usable_bytes(&self.placement(), &self.rooms(Claim::User)) / 100 * 99;
-        let index_bytes = self.store.sizes().index_used_bytes;
-        let account = self.account.lock();
-        let Ledger { live_blocks, garbage_blocks, .. } = account.ledger;
-        let free_blocks =
-            (account.free_blocks() + garbage_blocks).saturating_sub(account.reserved_blocks);
-        let used_blocks = live_blocks - garbage_blocks + account.reserved_blocks;
-        let used_bytes = used_blocks * BLOCK_BYTES as u64 + index_bytes;
-        let available_bytes = free_blocks * BLOCK_BYTES as u64 + unallocated_bytes;
-        Usage { total_bytes: used_bytes + available_bytes, used_bytes, available_bytes }
+        self.placement().choose(&self.rooms(Claim::Pool, Copies::AsTheyAre)).map(|(code, _)| code)
     }
 }

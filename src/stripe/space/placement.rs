@@ -75,8 +75,8 @@ impl Placement {
 
 /// The data that bands could hold in all this room, as they narrow with each disk that fills.
 pub fn usable_bytes(placement: &Placement, rooms: &[Room]) -> u64 {
-    let open = rooms.iter().filter(|room| Some(room.disk) != placement.draining);
-    let mut levels: Vec<u64> = open.map(|room| room.free_bytes).collect();
+    let Some((_, open)) = placement.choose(rooms) else { return 0 };
+    let mut levels: Vec<u64> = open.iter().map(|room| room.free_bytes).collect();
     levels.sort_unstable();
     let (mut usable, mut filled) = (0, 0);
     for (index, &level) in levels.iter().enumerate() {

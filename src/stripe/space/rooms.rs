@@ -1,18 +1,29 @@
 //! What each disk can give: to new bands, and to a copy of the metadata.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::placement::{Room, longest_file_bytes};
-use super::{Claim, Space};
-use crate::disk::{DiskId, FileId, Lane, Link, Member, MetadataCopy, label};
+use super::{Claim, Effect, Space};
+use crate::disk::{BLOCK_BYTES, DiskId, FileId, Lane, Link, Member, MetadataCopy, label};
 
-/// What a change does to the size of the index.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Effect {
-    Frees,
-    /// It may take a little more, as a longer name or a split extent does.
-    Alters,
-    Adds,
+/// How much to count for a disk's copy of the metadata.
+#[derive(Clone, Copy)]
+pub(super) enum Copies {
+    AsTheyAre,
+    /// As once the index has given back what it does not need.
+    Trimmed,
+    /// As if the index held no record.
+    Emptied,
+}
+
+/// Kept free on every disk, so that a band can always be written anew before it is deleted.
+fn moving_bytes(member: &Member) -> u64 {
+    2 * longest_file_bytes(member.capacity_bytes)
+}
+
+/// Kept free for the backing filesystem's own records.
+fn slack_bytes(member: &Member) -> u64 {
+    member.capacity_bytes / 200
 }
 
 impl Space {
@@ -28,7 +39,9 @@ impl Space {
             let drive = link.drive.filter(|drive| !drive.is_stalled())?;
             let ticket = drive.submit(Lane::Read, |disk| {
                 label::require(disk)?;
-                Ok((disk.space()?, disk.length(FileId::Index)?))
+                let [journal, index] =
+                    [FileId::Journal, FileId::Index].map(|file| disk.length(file));
+                Ok((disk.space()?, journal?.unwrap_or(0) + index?.unwrap_or(0)))
             });
             Some((id, drive, ticket))
         };
@@ -41,31 +54,40 @@ impl Space {
                 None => {}
             }
         }
-        let (members, journal_bytes) =
-            (self.disks.roster().members, self.store.sizes().journal_bytes);
+        let (members, mut has_grown) = (self.disks.roster().members, false);
         for member in &members {
-            let Some((space, index_bytes)) = spaces.get(&member.id) else { continue };
+            let Some((space, copy_bytes)) = spaces.get(&member.id) else { continue };
             let sharing = spaces.values().filter(|(other, _)| other.device == space.device).count();
-            // The index as it is: on a disk that something else has filled, it cannot keep its reserve.
-            let copy_bytes = index_bytes.map_or(0, |bytes| bytes + journal_bytes);
             let band_bytes = self.account.lock().band_bytes(member.id);
             let most = space.available_bytes / sharing as u64 + copy_bytes + band_bytes;
             // A disk that is behind may lack band files, and their room is not free.
             let capacity =
                 member.capacity_bytes.clamp(most.saturating_sub(self.owed_bytes(member)), most);
             self.disks.note_capacity(member.id, capacity.min(space.total_bytes));
+            has_grown |= capacity.min(space.total_bytes) > member.capacity_bytes;
         }
-        let exhausted = self.placement().choose(&self.rooms(Claim::User)).is_none();
-        let allowed = self.count_metadata_room();
+        let placement = self.placement();
+        let widest = placement.code_for(members.len(), members.len());
+        let cells = widest.map_or(0, |code| code.rows() * code.columns());
         let mut account = self.account.lock();
-        (account.exhausted, account.allowed) = (exhausted, allowed);
+        account.stripe_bytes = account.stripe_bytes.max((cells * BLOCK_BYTES) as u64);
+        let of_bands = account.ledger.bands_by_tolerance.keys().last().copied().unwrap_or(0);
+        account.strongest_tolerance = placement.tolerance.max(of_bands.into()) as u64;
+        account.refused.take_if(|_| has_grown);
+        drop(account);
+        let exhausted = placement.choose(&self.rooms(Claim::User, Copies::AsTheyAre)).is_none();
+        self.account.lock().exhausted = exhausted;
     }
 
     /// What the pool has allocated on a disk.
     pub fn held_bytes(&self, member: &Member) -> u64 {
-        let holds_copy = member.metadata != MetadataCopy::None;
-        let copy_bytes = if holds_copy { self.store.sizes().copy_bytes() } else { 0 };
+        let copy_bytes = if member.metadata == MetadataCopy::None { 0 } else { self.copy_bytes() };
         self.account.lock().band_bytes(member.id) + copy_bytes
+    }
+
+    fn copy_bytes(&self) -> u64 {
+        let sizes = self.store.sizes();
+        sizes.allocated.total_bytes().max(sizes.journal_bytes + sizes.index_file_bytes)
     }
 
     /// How much of its band files a rebuild may have yet to allocate on a disk.
@@ -75,29 +97,28 @@ impl Space {
         if member.unverified { band_bytes } else { behind_bytes.min(band_bytes) }
     }
 
-    /// What a copy of the metadata needs for changes of one effect to be accepted. Up to one and a
-    /// quarter journals of them may be on their way to the index: half a journal and three groups.
-    fn metadata_need_bytes(&self, effect: Effect) -> u64 {
-        let sizes = self.store.sizes();
-        let spare_bytes = sizes.journal_bytes / 4 * if effect == Effect::Adds { 8 } else { 5 };
-        sizes.journal_bytes + sizes.index_file_bytes.max(sizes.index_used_bytes + spare_bytes)
-    }
-
     /// What each member can give to new bands.
-    pub(super) fn rooms(&self, claim: Claim) -> Vec<Room> {
-        let (members, need_bytes) =
-            (self.disks.roster().members, self.metadata_need_bytes(Effect::Adds));
-        let account = self.account.lock();
+    pub(super) fn rooms(&self, claim: Claim, copies: Copies) -> Vec<Room> {
+        let members = self.disks.roster().members;
+        let (account, mut sizes) = (self.account.lock(), self.store.sizes());
+        let spare_bytes = account.copy_room(&sizes).total_bytes();
+        let copy_bytes = match copies {
+            Copies::AsTheyAre => account.copy_room(&sizes).with(sizes.allocated).total_bytes(),
+            Copies::Trimmed => spare_bytes,
+            Copies::Emptied => {
+                (sizes.index_used_bytes, sizes.recent_bytes) = (0, 0);
+                account.copy_room(&sizes).total_bytes()
+            }
+        };
         let room = |member: &Member| {
             let capacity_bytes = member.capacity_bytes;
             // Any disk may have to take on a copy, but a small one is not kept empty for that.
             let metadata_bytes = match member.metadata {
-                MetadataCopy::None => need_bytes.min(capacity_bytes / 16),
-                _ => need_bytes,
+                MetadataCopy::None => spare_bytes.min(copy_bytes).min(capacity_bytes / 16),
+                _ => copy_bytes,
             };
-            let moving_bytes =
-                if claim == Claim::User { 2 * longest_file_bytes(capacity_bytes) } else { 0 };
-            let kept_bytes = metadata_bytes + moving_bytes + capacity_bytes / 200;
+            let moving_bytes = if claim == Claim::User { moving_bytes(member) } else { 0 };
+            let kept_bytes = metadata_bytes + moving_bytes + slack_bytes(member);
             let free_bytes =
                 capacity_bytes.saturating_sub(account.band_bytes(member.id) + kept_bytes);
             Room { disk: member.id, free_bytes, capacity_bytes }
@@ -107,51 +128,68 @@ impl Space {
 
     /// Whether a disk could take on a copy of the metadata as it is.
     pub fn has_room_for_copy(&self, member: &Member) -> bool {
-        member.capacity_bytes >= self.held_bytes(member) + self.store.sizes().copy_bytes()
+        self.limit_bytes(member, Effect::Keeps) >= self.copy_bytes()
     }
 
     /// Whether a disk could hold a copy of the metadata as it grows.
     pub fn fits_metadata(&self, member: &Member) -> bool {
-        self.metadata_limit_bytes(member) >= self.metadata_need_bytes(Effect::Adds)
+        self.fits_more(member, 0)
     }
 
-    fn metadata_limit_bytes(&self, member: &Member) -> u64 {
-        member.capacity_bytes.saturating_sub(self.account.lock().band_bytes(member.id))
+    fn fits_more(&self, member: &Member, record_bytes: u64) -> bool {
+        let (account, sizes) = (self.account.lock(), self.store.sizes());
+        let wanted =
+            account.comfort(&sizes, 1).with(account.need(&sizes, record_bytes, Effect::Adds));
+        drop(account);
+        let journal_bytes = wanted.journal_bytes.max(sizes.allocated.journal_bytes);
+        self.limit_bytes(member, Effect::Adds) >= journal_bytes + wanted.index_bytes
+            && self.has_room_for_copy(member)
+            && !self.store.choked().contains(&member.id)
     }
 
-    /// The room for metadata on the holder that has least, and on the one that has most.
-    fn holder_limits_bytes(&self) -> (u64, u64) {
-        let holders = self.disks.holders().into_iter().filter_map(|id| self.disks.member(id));
-        let limits: Vec<u64> = holders.map(|member| self.metadata_limit_bytes(&member)).collect();
-        (limits.iter().copied().min().unwrap_or(0), limits.into_iter().max().unwrap_or(0))
+    /// The disks with a current copy that has no room to grow, or none for `record_bytes` more.
+    pub fn cramped_holders(&self, record_bytes: u64) -> BTreeSet<DiskId> {
+        let cramped = self.holders().filter(|member| !self.fits_more(member, record_bytes));
+        cramped.map(|member| member.id).collect()
     }
 
-    fn count_metadata_room(&self) -> Effect {
-        let (members, online) = (self.disks.roster().members, self.disks.online());
-        let fitting = members.iter().filter(|member| self.fits_metadata(member));
-        let fitting = &fitting.map(|member| member.id).collect() & &online;
-        let holders = self.disks.holders();
-        if fitting.len() >= holders.len() && !fitting.is_disjoint(&holders) {
-            Effect::Adds
-        } else if self.holder_limits_bytes().0 >= self.metadata_need_bytes(Effect::Alters) {
-            Effect::Alters
-        } else {
-            Effect::Frees
-        }
+    /// Whether each cramped copy has a roomy disk to move to.
+    pub(super) fn has_successors(&self) -> bool {
+        let online = self.disks.online().into_iter().filter_map(|id| self.disks.member(id));
+        let roomy = online.filter(|member| self.fits_metadata(member)).count();
+        self.disks.redundancy().grid.is_none() && roomy >= self.disks.holders().len()
     }
 
-    /// Whether the index has room for such a change, as last measured.
-    pub fn metadata_allows(&self, effect: Effect) -> bool {
-        effect <= self.account.lock().allowed
+    /// How much of a disk the metadata may take for changes of one effect.
+    fn limit_bytes(&self, member: &Member, effect: Effect) -> u64 {
+        let slack_bytes = slack_bytes(member).min(self.store.sizes().journal_bytes / 2);
+        let kept_bytes =
+            if effect == Effect::Adds { moving_bytes(member) + slack_bytes } else { 0 };
+        member.capacity_bytes.saturating_sub(self.account.lock().band_bytes(member.id) + kept_bytes)
     }
 
-    /// How long the index file can get. A holder with next to no room is left behind if another has
-    /// some, for it would make a checkpoint crawl.
+    /// The same for the disk with a current copy that has least. While copies are lacking, the
+    /// metadata must not outgrow the disks that could take them on either.
+    pub(super) fn holders_limit_bytes(&self, effect: Effect) -> u64 {
+        let limit_bytes = |member: &Member| self.limit_bytes(member, effect);
+        let least_bytes = self.holders().map(|member| limit_bytes(&member)).min().unwrap_or(0);
+        let mut all: Vec<u64> = self.disks.roster().members.iter().map(limit_bytes).collect();
+        all.sort_unstable();
+        let last_copy = all.iter().rev().nth(self.disks.redundancy().tolerance);
+        last_copy
+            .filter(|_| effect != Effect::Frees)
+            .map_or(least_bytes, |&bytes| bytes.min(least_bytes))
+    }
+
+    fn holders(&self) -> impl Iterator<Item = Member> {
+        self.disks.holders().into_iter().filter_map(|id| self.disks.member(id))
+    }
+
+    /// How long a checkpoint could make the index file.
     pub fn index_limit_bytes(&self) -> u64 {
         self.measure();
-        let (sizes, (least_bytes, most_bytes)) = (self.store.sizes(), self.holder_limits_bytes());
-        let brisk_bytes = sizes.journal_bytes + sizes.index_used_bytes + sizes.journal_bytes / 4;
-        let limit_bytes = least_bytes.max(most_bytes.min(brisk_bytes));
-        limit_bytes.saturating_sub(sizes.journal_bytes).max(sizes.index_file_bytes)
+        let sizes = self.store.sizes();
+        let journal_bytes = sizes.allocated.journal_bytes.max(sizes.journal_bytes);
+        self.holders_limit_bytes(Effect::Frees).saturating_sub(journal_bytes)
     }
 }
