@@ -41,7 +41,7 @@ is_mounted() {
 }
 
 state_is() {
-    [[ $(twillfs status --json "$mnt" 2>/dev/null | jq -r .state) == "$1" ]]
+    [[ $({ twillfs status --json "$mnt" 2>/dev/null || true; } | jq -r .state) == "$1" ]]
 }
 
 daemon_answers() {
@@ -50,7 +50,7 @@ daemon_answers() {
 }
 
 mount_pool() {
-    "$TWILLFS" mount -f -o allow_other "${disks[@]}" "$mnt" &
+    "$TWILLFS" mount -f -o "allow_other${mount_options:+,$mount_options}" "${disks[@]}" "$mnt" &
     daemon_pid=$!
     eventually daemon_answers
 }

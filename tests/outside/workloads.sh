@@ -5,9 +5,9 @@ sample=${work:?}/sample
 export RESTIC_REPOSITORY=$work/mnt/restic RESTIC_PASSWORD=test RESTIC_CACHE_DIR=$work/restic-cache
 export BORG_REPO=$work/mnt/borg BORG_BASE_DIR=$work/borg-home
 
-# make_sample [REAL_TREE]: real files, beside everything awkward that a backup has to keep.
+# make_sample [REAL_TREE [DISK_TYPE]]: real files, beside everything awkward that a backup has to keep.
 make_sample() {
-    make_disk "$sample"
+    make_disk "$sample" "${2:-tmpfs}"
     cp -a "${1:-/usr/include/linux}" "$sample/real"
     mkdir "$sample/awkward"
     (
