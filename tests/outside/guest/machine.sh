@@ -80,9 +80,10 @@ boot_guest() {
     done
     (cd initramfs && find . | cpio --quiet --create --format newc) >initramfs.cpio
     # With no random addresses, a library is translated once and not for each process.
+    # The timer check fails when the host is busy.
     qemu-system-x86_64 -accel tcg "${guest_processors[@]}" -m 1536 -nodefaults -nic none -display none -no-reboot \
         -serial stdio "${devices[@]}" -kernel "$guest_kernel"/boot/vmlinuz-* -initrd initramfs.cpio \
-        -append "console=ttyS0 loglevel=4 oops=panic panic=-1 mitigations=off norandmaps cryptomgr.notests \
+        -append "console=ttyS0 loglevel=4 oops=panic panic=-1 no_timer_check mitigations=off norandmaps cryptomgr.notests \
             TWILLFS_SEED=$TWILLFS_SEED TWILLFS_EFFORT=$TWILLFS_EFFORT -- ${*:2}" </dev/null |
         sed --unbuffered 's/\r//g; s/\x1b\[[0-9;]*[a-zA-Z]//g' | tee console
     grep -q "guest: Linux ${guest_kernel##*-}\." console || fail "the guest did not start on that kernel"
