@@ -158,7 +158,7 @@ install_in_guest() {
     manual_example install.md LABEL=d0 >"$etc/fstab"
     if [[ $1 == service ]]; then sed -i '/ twillfs /s/nofail/noauto,nofail/' "$etc/fstab"; fi
     mkdir -p "$etc/tmpfiles.d"
-    printf 'd %s\n' "${disks[@]}" >"$etc/tmpfiles.d/mountpoints.conf"
+    printf 'd %s\n' "${disks[@]}" "$mnt" >"$etc/tmpfiles.d/mountpoints.conf"
     # An empty id is no first boot, which would enable every service that the host has installed.
     : >"$etc/machine-id"
     # A login prompt would take the console from the steps.
