@@ -42,8 +42,10 @@ impl Pool {
                 culprit = Some(path.to_owned());
             }
             // Told each time the count doubles, so that a dying disk does not flood anybody.
-            let doubled =
-                errors > 0 && errors >= old_errors.saturating_mul(2) && state == old_state;
+            let doubled = errors > 0
+                && errors >= old_errors.saturating_mul(2)
+                && state == old_state
+                && state != DiskState::Faulted;
             if doubled {
                 let message = format!(
                     "disk {} has bad blocks ({errors} so far); they are rewritten from the other disks",
@@ -52,7 +54,7 @@ impl Pool {
                 self.events.announce(EventKind::DamageFound, Some(path.to_owned()), message);
             }
             // The error that takes a disk out of use, such as a lost server, is no bad block.
-            let is_told = doubled || (state != old_state && state == DiskState::Faulted);
+            let is_told = doubled || state == DiskState::Faulted;
             let told_errors = if is_told { errors } else { old_errors.min(errors) };
             observer.disks.insert(member.id, (state, told_errors));
         }
