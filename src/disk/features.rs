@@ -13,12 +13,16 @@ pub struct Feature {
 pub struct Features(u64);
 
 impl Feature {
+    /// Held only while there are overwrites that have yet to reach their stripes.
+    pub const DEFERRED_OVERWRITES: Feature = Feature { bit: 0, name: "deferred-overwrites" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
 
     /// Bits and names are part of the disk format and of `status`.
     const KNOWN: &[Feature] = &[
+        Feature::DEFERRED_OVERWRITES,
         #[cfg(test)]
         Feature::TRIAL,
     ];
@@ -41,6 +45,10 @@ impl Features {
 
     pub fn insert(&mut self, feature: Feature) {
         self.0 |= 1 << feature.bit;
+    }
+
+    pub fn remove(&mut self, feature: Feature) {
+        self.0 &= !(1 << feature.bit);
     }
 
     pub fn names(self) -> Vec<String> {

@@ -32,6 +32,7 @@ pub enum Table {
     Xattr,
     Symlink,
     Recheck,
+    Deferred,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -55,8 +55,8 @@ impl Rig {
     pub fn settle(&self) {
         let mut quiet_beats = 0;
         for _ in 0..MOST_BEATS {
-            let step = self.beat();
-            let idle = step == Step::Idle && !self.pool.volume().has_garbage();
+            let (step, volume) = (self.beat(), self.pool.volume());
+            let idle = step == Step::Idle && !volume.has_garbage() && !volume.can_fold();
             let stuck = !self.pool.volume().may_write() || !self.pool.disks().is_available();
             quiet_beats = if idle || stuck { quiet_beats + 1 } else { 0 };
             if quiet_beats == QUIET_BEATS || self.host.has_stopped() {

@@ -98,14 +98,48 @@ impl Edit<'_> {
         scope: &Scope,
         from: &mut Key,
     ) -> Result<Option<(Arc<Band>, Range<u32>)>> {
-        let Some((key, start)) = scope.first(&self.records, *from)? else { return Ok(None) };
-        *from = key;
-        let band = self.stripes.band(BandId::from_key(key))?;
-        let (start, end): (u32, u32) = (codec::decode(&start)?, key.minor as u32);
-        let taken = start..end.min(start + (blocks as u32).div_ceil(band.blocks_per_stripe()));
-        self.records.changes.insert(key, (taken.end < end).then(|| codec::encode(&taken.end)));
-        self.ledger.whole_free_blocks -= taken.len() as u64 * u64::from(band.blocks_per_stripe());
+        let Some((band, free)) = self.next_free(scope, from)? else { return Ok(None) };
+        let taken = free.start
+            ..free.end.min(free.start + (blocks as u32).div_ceil(band.blocks_per_stripe()));
+        self.take_if_free(&band, taken.clone())?;
         Ok(Some((band, taken)))
+    }
+
+    /// The first free stripes that are not avoided, in the run at `from` or after, which it moves there.
+    pub(super) fn next_free(
+        &self,
+        scope: &Scope,
+        from: &mut Key,
+    ) -> Result<Option<(Arc<Band>, Range<u32>)>> {
+        while let Some((key, start)) = scope.first(&self.records, *from)? {
+            let (id, start): (_, u32) = (BandId::from_key(key), codec::decode(&start)?);
+            let mut free = Runs::from(start.into()..key.minor);
+            let avoided = self.avoided.get(&id).into_iter().flat_map(Runs::iter);
+            avoided.for_each(|run| free.remove(run));
+            if let Some(run) = free.iter().next() {
+                *from = key;
+                return Ok(Some((self.stripes.band(id)?, run.start as u32..run.end as u32)));
+            }
+            *from = Key { minor: key.minor + 1, ..key };
+        }
+        Ok(None)
+    }
+
+    /// Takes these stripes if all of them are free.
+    pub(super) fn take_if_free(&mut self, band: &Band, taken: Range<u32>) -> Result<bool> {
+        let around =
+            self.records.first(band.id.key(Table::FreeStripes, taken.end).to_end_of_major())?;
+        let Some((key, start)) = around else { return Ok(false) };
+        let (start, end): (u32, u32) = (codec::decode(&start)?, key.minor as u32);
+        if start > taken.start {
+            return Ok(false);
+        }
+        self.records.changes.insert(key, (taken.end < end).then(|| codec::encode(&taken.end)));
+        if start < taken.start {
+            self.save_free_stripes(band, start..taken.start);
+        }
+        self.ledger.whole_free_blocks -= taken.len() as u64 * u64::from(band.blocks_per_stripe());
+        Ok(true)
     }
 
     /// Stores a stripe whose live bits have changed, and keeps the list of gaps true.
@@ -160,6 +194,7 @@ impl Edit<'_> {
 
     /// Returns how much of the budget it took.
     fn free(&mut self, band: &Arc<Band>, span: Span) -> Result<usize> {
+        self.forget_deferred(span)?;
         let (mut changed, mut emptied) = (0, Runs::default());
         for (index, slots) in band.split(span) {
             let mut stripe = Stripe::peek(&self.records, band, index)?.ok_or(Error::Damaged)?;

@@ -1,5 +1,7 @@
 //! One commit in the making, and the order in which it becomes durable.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::scatter::Scatter;
 use super::stale::Grain;
 use super::{Ledger, Stripes};
@@ -27,6 +29,12 @@ pub struct Edit<'a> {
     /// How much of the journal its updates leave for the last frame.
     pub(super) closing_bytes: u64,
     pub(super) grain: Grain,
+    /// Some updates went straight to their cells, which are yet to be flushed.
+    pub(super) has_filled: bool,
+    /// The disks that have missed some of its writes.
+    missed: BTreeSet<DiskId>,
+    /// Free stripes that new blocks take only if there are no others.
+    pub(super) avoided: BTreeMap<BandId, Runs>,
     /// As in `Stripes`, were this edit committed.
     pub(super) free_from: Key,
 }
@@ -44,6 +52,9 @@ impl Stripes {
             logged_bytes: 0,
             closing_bytes: self.store.sizes().journal_bytes / 8,
             grain: self.grain(),
+            has_filled: false,
+            missed: BTreeSet::new(),
+            avoided: BTreeMap::new(),
             free_from: *self.free_from.lock(),
         };
         edit.adopt_fresh_bands();
@@ -55,9 +66,9 @@ impl Stripes {
     pub fn commit_with<T>(
         &self,
         reserved_blocks: u64,
-        fill: impl Fn(&mut Edit<'_>, bool) -> Result<T>,
+        mut fill: impl FnMut(&mut Edit<'_>, bool) -> Result<T>,
     ) -> Result<T> {
-        let attempt = |is_cramped: bool| {
+        let mut attempt = |is_cramped: bool| {
             let mut edit = self.begin()?;
             if is_cramped {
                 edit.closing_bytes = self.store.sizes().journal_bytes;
@@ -86,7 +97,7 @@ impl Stripes {
 
     pub(super) fn commit_changes(&self, changes: Changes) -> Result<()> {
         let backlog = changes.range(Table::Backlog.all()).next().is_some();
-        self.store.commit(changes)?;
+        self.deferred.commit(&self.store, changes)?;
         if backlog {
             self.backlogs.reload(&self.store);
         }
@@ -95,9 +106,8 @@ impl Stripes {
 }
 
 impl Edit<'_> {
-    /// Flushes the new stripes, then writes the journal record that points to them.
-    /// On success, gives back `reserved_blocks` of reservation.
-    pub fn commit(mut self, reserved_blocks: u64) -> Result<()> {
+    /// Makes the cells written so far durable, and marks what any disk has missed of them.
+    pub(super) fn flush_cells(&mut self) -> Result<()> {
         let stripes = self.stripes;
         let scatter = std::mem::replace(&mut self.scatter, Scatter::new(&stripes.disks));
         let missed = scatter.finish(stripes.store.sabotage, Omit::DataFlush);
@@ -111,10 +121,21 @@ impl Edit<'_> {
         for (&(band, disk), runs) in &missed.stripes {
             self.mark(&*stripes.band(band)?, disk, runs)?;
         }
+        self.missed.extend(missed.disks);
+        self.has_filled = false;
+        Ok(())
+    }
+
+    /// Flushes the new stripes, then writes the journal record that points to them.
+    /// On success, gives back `reserved_blocks` of reservation.
+    pub fn commit(mut self, reserved_blocks: u64) -> Result<()> {
+        let stripes = self.stripes;
+        self.flush_cells()?;
+        let missed = std::mem::take(&mut self.missed);
         for id in self.adopted.clone() {
             let band = stripes.band(id)?;
             if self.records.get(id.key(Table::Band, 0))?.is_some() {
-                for &disk in band.disks.iter().filter(|disk| missed.disks.contains(disk)) {
+                for &disk in band.disks.iter().filter(|disk| missed.contains(disk)) {
                     self.mark(&band, disk, &Runs::default())?;
                 }
             }

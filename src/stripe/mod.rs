@@ -5,6 +5,7 @@
 mod allocate;
 mod band;
 mod checkpoint;
+mod deferred;
 mod edit;
 mod fetch;
 mod mend;
@@ -17,6 +18,7 @@ mod stale;
 mod sweep;
 mod update;
 mod vet;
+mod window;
 mod write;
 
 use std::collections::{BTreeMap, HashMap};
@@ -34,9 +36,10 @@ pub use mend::Mended;
 pub use record::ZERO_BLOCK;
 pub use space::{Claim, Effect, Lack, Ledger, Placement, Space, Usage};
 pub use stale::Backlog;
+pub use window::{Taken, Window};
 
 use self::stale::Backlogs;
-use crate::disk::{BandId, DiskSet};
+use crate::disk::{BandId, DiskSet, Feature};
 use crate::error::Result;
 use crate::meta::{Key, Store, Table};
 
@@ -46,6 +49,7 @@ pub struct Stripes {
     space: Arc<Space>,
     backlogs: Arc<Backlogs>,
     counters: Counters,
+    deferred: deferred::Count,
     bands: Mutex<HashMap<BandId, Arc<Band>>>,
     /// Stripes in which a read met a bad block, and whether that was counted against its disk.
     suspects: Mutex<BTreeMap<(BandId, u32), bool>>,
@@ -80,7 +84,12 @@ impl Stripes {
         let backlogs = Arc::new(Backlogs::load(&store)?);
         let space =
             Arc::new(Space::new(disks.clone(), store.clone(), backlogs.clone(), placement)?);
+        let has_deferred = disks.roster().features.has(Feature::DEFERRED_OVERWRITES);
         let stripes = Stripes {
+            deferred: has_deferred
+                .then(|| deferred::Count::load(&store))
+                .transpose()?
+                .unwrap_or_default(),
             disks,
             store,
             space: space.clone(),

@@ -1,7 +1,7 @@
 //! Changing blocks of a stripe that is in use: new parity = old parity ^ old data ^ new data.
 //!
-//! Nothing here writes in place. The new contents go into the journal, and `checkpoint` takes them from
-//! there, so a crash never finds data and parity out of step.
+//! The new contents go into the journal, and `checkpoint` takes them from there, so a crash never finds
+//! data and parity out of step. Only cells that count as zeros, whatever the disk holds, are written at once.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,14 +10,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::fetch::{Purpose, compute};
-use super::record::{Stripe, UNKNOWN, checksum, is_zero_block, record_bytes};
-use super::{Address, Band, Edit, Load};
+use super::record::{Stripe, UNKNOWN, ZERO, checksum, is_zero_block, record_bytes};
+use super::{Address, Band, Edit, Load, Span, Stripes};
 use crate::code::{Cell, CellKind, xor_into};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
-use crate::meta::{Changes, Table};
+use crate::meta::{Changes, Records, Table};
 use crate::runs::Runs;
 use crate::sabotage::Omit;
+
+/// One batch has its reads under way together, so that a disk can take them in order.
+const BATCH_BYTES: u64 = 8 << 20;
+const BATCH_STRIPES: usize = 512;
 
 /// New contents for some data slots of one stripe, in ascending order.
 pub struct Update {
@@ -63,13 +67,14 @@ impl Edit<'_> {
     pub(super) fn update(&mut self, updates: &[Update]) -> Result<Vec<bool>> {
         let limit_bytes = self.stripes.store.sizes().journal_bytes / 8;
         let mut done = Vec::new();
+        // These may have to read what earlier updates of this edit wrote at once.
+        if self.has_filled && !updates.is_empty() {
+            self.flush_cells()?;
+        }
         while done.len() < updates.len() {
-            if self.log_is_full() {
-                self.commit_log()?;
-            }
             let (mut recipes, mut loads, mut bytes) = (Vec::new(), Vec::new(), 0);
             for update in &updates[done.len()..] {
-                if bytes >= limit_bytes.min(1 << 20) {
+                if bytes >= limit_bytes.min(BATCH_BYTES) || loads.len() == BATCH_STRIPES {
                     break;
                 }
                 let stripe = Stripe::load(&self.records, &update.band, update.index)?;
@@ -78,18 +83,16 @@ impl Edit<'_> {
                 let reads = |cells: &[Cell]| {
                     cells.iter().filter(|&&cell| load.cells[cell].is_none()).count()
                 };
-                let delta = reads(&recipe.for_delta) <= reads(&recipe.for_encoding);
+                let delta = !recipe.for_encoding.is_empty()
+                    && reads(&recipe.for_delta) <= reads(&recipe.for_encoding);
                 load.want(if delta { &recipe.for_delta } else { &recipe.for_encoding }.clone());
-                bytes += (recipe.for_delta.len() * BLOCK_BYTES + record_bytes(&update.band)) as u64;
+                let logged =
+                    if self.fills(&recipe, &load.stripe)? { 0 } else { recipe.for_delta.len() };
+                bytes += (logged * BLOCK_BYTES + record_bytes(&update.band)) as u64;
                 recipes.push(recipe);
                 loads.push(load);
             }
-            // One stripe can be most of a small journal, which on a full disk cannot grow.
-            let frame_bytes = self.logged_bytes + bytes + self.closing_bytes;
-            if self.stripes.store.would_overrun(frame_bytes) {
-                self.commit_log()?;
-                self.stripes.checkpoint()?;
-            }
+            self.make_log_room(bytes)?;
             self.stripes.fetch(&mut loads, Purpose::Answer);
             for (recipe, load) in
                 recipes.iter().zip(&mut loads).filter(|(_, load)| !load.is_complete())
@@ -102,15 +105,48 @@ impl Edit<'_> {
             for (recipe, load) in recipes.into_iter().zip(loads) {
                 done.push(load.is_complete());
                 if load.is_complete() {
+                    let Update { band, index, blocks } = &updates[done.len() - 1];
+                    for &(slot, _) in blocks {
+                        self.forget_deferred(Span {
+                            start: band.address(*index, slot),
+                            blocks: 1,
+                        })?;
+                    }
+                    let (fills, counters) =
+                        (self.fills(&recipe, &load.stripe)?, &self.stripes.counters);
                     let (stripe, cells) = recipe.new_cells(load);
-                    self.log_cells(stripe, cells)?;
-                    self.stripes.counters.delta_updates.fetch_add(1, Relaxed);
+                    self.change_cells(stripe, cells, !fills)?;
+                    self.has_filled |= fills;
+                    if fills { &counters.full_stripe_writes } else { &counters.delta_updates }
+                        .fetch_add(1, Relaxed);
                 } else if !self.stripes.disks.is_available() {
                     return Err(Error::Unavailable);
                 }
             }
         }
         Ok(done)
+    }
+
+    /// Whether an update is worth writing at once: it is large, and all its cells count as zeros, as
+    /// in preallocated space. The record that says so must be the durable one.
+    fn fills(&self, recipe: &Recipe, stripe: &Stripe) -> Result<bool> {
+        let is_large = recipe.data.len() * 2 >= stripe.band.code.data_cells().len();
+        Ok(is_large
+            && recipe.for_delta.iter().all(|&cell| stripe.checksum(cell) == ZERO)
+            && self.stripes.store.get(stripe.key(Table::Stripe))? == Some(stripe.encode()))
+    }
+
+    /// Commits what has been logged, if `bytes` more would make too long a frame.
+    pub(super) fn make_log_room(&mut self, bytes: u64) -> Result<()> {
+        if self.log_is_full() {
+            self.commit_log()?;
+        }
+        // One stripe can be most of a small journal, which on a full disk cannot grow.
+        if self.stripes.store.would_overrun(self.logged_bytes + bytes + self.closing_bytes) {
+            self.commit_log()?;
+            self.stripes.checkpoint()?;
+        }
+        Ok(())
     }
 
     /// Whether the edit has logged as much as one frame should hold.
@@ -138,18 +174,24 @@ impl Edit<'_> {
     }
 
     /// Gives cells new contents that keep the stripe's equations true, dormant superparity aside.
-    pub(super) fn log_cells(
+    pub(super) fn log_cells(&mut self, stripe: Stripe, cells: Vec<(Cell, Bytes)>) -> Result<()> {
+        self.change_cells(stripe, cells, true)
+    }
+
+    fn change_cells(
         &mut self,
         mut stripe: Stripe,
-        cells: Vec<(Cell, Bytes)>,
+        mut cells: Vec<(Cell, Bytes)>,
+        logs: bool,
     ) -> Result<()> {
         let band = stripe.band.clone();
+        cells.sort_unstable_by_key(|(cell, _)| *cell);
         for (cell, block) in cells {
             stripe.set_checksum(cell, checksum(&block));
             if is_zero_block(&block) || Some(band.disk_of(cell)) == self.dormant {
                 continue;
             }
-            if self.stripes.store.sabotage.omits(Omit::Log) {
+            if !logs || self.stripes.store.sabotage.omits(Omit::Log) {
                 self.scatter.put(&band, stripe.index, cell, block);
                 continue;
             }
@@ -173,7 +215,8 @@ impl Edit<'_> {
     /// Commits the updates so far by themselves, to keep within the journal. Each leaves its
     /// stripe whole, so they need not wait for the rest of the edit.
     fn commit_log(&mut self) -> Result<()> {
-        let tables = [Table::Backlog, Table::Stale, Table::Logged, Table::Stripe];
+        self.flush_cells()?;
+        let tables = [Table::Backlog, Table::Stale, Table::Logged, Table::Stripe, Table::Deferred];
         let mut updates = Changes::new();
         for table in tables {
             updates.extend(self.records.changes.extract_if(table.all(), |_, _| true));
@@ -181,6 +224,22 @@ impl Edit<'_> {
         self.stripes.commit_changes(updates)?;
         self.logged_bytes = 0;
         self.stripes.make_room()
+    }
+}
+
+impl Stripes {
+    /// Whether a span starts or ends in blocks that were allocated and never written.
+    pub fn is_preallocated(&self, span: Span) -> Result<bool> {
+        let band = self.band(span.start.band)?;
+        for block in [span.start.block, span.end().block - 1] {
+            let (index, slot) =
+                (block / band.blocks_per_stripe(), block % band.blocks_per_stripe());
+            let stripe = Stripe::peek(&*self.store, &band, index)?.ok_or(Error::Damaged)?;
+            if stripe.checksum(band.code.data_cells()[slot as usize]) == ZERO {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }
 

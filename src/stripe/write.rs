@@ -62,6 +62,9 @@ impl Edit<'_> {
                 let filling = plan.placed..plan.placed + count;
                 plan.place(band.address(stripes.start, 0), count);
                 plan.whole.push((band, stripes, filling));
+            } else if !self.avoided.is_empty() {
+                self.avoided.clear();
+                next_free = self.first_free(scope)?;
             } else if let Some(from) = next_gap {
                 next_gap = self.fill_next_gaps(from, scope, blocks, &mut plan)?;
             } else if !scope.makes_no_band && self.stripes.space.grow(Claim::Pool)? {
@@ -137,7 +140,7 @@ impl Edit<'_> {
         Ok(tried)
     }
 
-    fn write_stripes(
+    pub(super) fn write_stripes(
         &mut self,
         band: &Arc<Band>,
         stripes: Range<u32>,

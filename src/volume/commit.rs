@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::extents::{self, Extent, Place};
 use super::group::Group;
+use super::streams::{self, Appends};
 use super::{Committer, Volume, damage};
 use crate::disk::Member;
 use crate::error::{Error, Result};
@@ -64,10 +65,9 @@ impl Committer<'_> {
     }
 
     fn commit_through(&self, number: u64) -> Result<()> {
-        let Volume { pending, stripes, space, damage, .. } = self.volume;
+        let Volume { pending, space, damage, .. } = self.volume;
         while let Some(group) = pending.freeze(number) {
-            let fill = |edit: &mut Edit<'_>, is_cramped| self.fill(edit, &group, is_cramped);
-            let result = stripes.commit_with(group.reserved_blocks, fill);
+            let result = self.commit_group(&group);
             if result.is_ok() {
                 space.unreserve_records(group.record_bytes);
             }
@@ -80,9 +80,31 @@ impl Committer<'_> {
         Ok(())
     }
 
+    fn commit_group(&self, group: &Group) -> Result<()> {
+        let Volume { stripes, space, .. } = self.volume;
+        let (appends, mut held_bytes) = (self.plan_appends(group)?, 0);
+        let result = stripes.commit_with(group.reserved_blocks, |edit, is_cramped| {
+            self.fill(edit, group, &appends, &mut held_bytes)?;
+            if is_cramped { Ok(()) } else { edit.collect_garbage(self.garbage_budget()) }
+        });
+        space.unreserve(appends.blocks);
+        space.unreserve_records(appends.record_bytes);
+        space.unreserve_logged_records(held_bytes);
+        result
+    }
+
     /// Starts from the committed state alone, so that it can be tried again after a failure.
-    fn fill(&self, edit: &mut Edit<'_>, group: &Group, is_cramped: bool) -> Result<()> {
-        let mut sorted = self.sort_blocks(edit, group)?;
+    fn fill(
+        &self,
+        edit: &mut Edit<'_>,
+        group: &Group,
+        appends: &Appends,
+        held_bytes: &mut u64,
+    ) -> Result<()> {
+        let mut settled = BTreeMap::new();
+        let placed = self.take_windows(edit, group, appends, &mut settled)?;
+        let mut sorted = self.sort_blocks(edit, group, &settled)?;
+        self.defer_some(edit, &mut sorted.in_place, held_bytes)?;
         let stuck = edit.overwrite(std::mem::take(&mut sorted.in_place))?;
         for &address in &stuck {
             let owned = extents::owners(&edit.records, address, 1)?.pop().ok_or(Error::Damaged)?;
@@ -106,10 +128,8 @@ impl Committer<'_> {
             blocks.extend(group.files[file].blocks.range(run.clone()).map(|(_, block)| block));
         }
         let spans = edit.store(&blocks, &self.desk.scope)?;
+        streams::write_windows(edit, placed)?;
         extents::insert_stored(edit, &runs, spans)?;
-        if !is_cramped {
-            edit.collect_garbage(self.garbage_budget())?;
-        }
         edit.records.changes.extend(group.records.clone());
         Ok(())
     }
@@ -119,8 +139,14 @@ impl Committer<'_> {
         (self.volume.store.sizes().journal_bytes / 1024).min(GARBAGE_STRIPES) as usize
     }
 
-    /// Applies the holes, stores short last blocks in the index, and sorts the rest.
-    fn sort_blocks(&self, edit: &mut Edit<'_>, group: &Group) -> Result<Sorted> {
+    /// Applies the holes, stores short last blocks in the index, and sorts the rest, but for
+    /// those that are `settled` already.
+    fn sort_blocks(
+        &self,
+        edit: &mut Edit<'_>,
+        group: &Group,
+        settled: &BTreeMap<u64, Runs>,
+    ) -> Result<Sorted> {
         let mut sorted = Sorted::default();
         if group.files.is_empty() {
             return Ok(sorted);
@@ -129,6 +155,9 @@ impl Committer<'_> {
         let (mut overwrites, mut new_blocks) = (Vec::new(), 0);
         for (&file, dirty) in &group.files {
             let mut new = dirty.all_runs();
+            new_blocks += new.total();
+            settled.get(&file).into_iter().flat_map(Runs::iter).for_each(|run| new.remove(run));
+            new_blocks -= new.total();
             if has_damage {
                 dirty
                     .punched
@@ -186,7 +215,10 @@ impl Committer<'_> {
     fn overwrites_in_place(&self, span: Span, spare_blocks: u64) -> Result<bool> {
         let stripe_blocks = self.volume.stripes.band(span.start.band)?.blocks_per_stripe();
         let long = span.blocks >= RELOCATE_BLOCKS.max(RELOCATE_STRIPES * stripe_blocks);
-        Ok(!long || u64::from(span.blocks) > spare_blocks)
+        // Space from `fallocate` stays where it was put, in whatever order it is filled.
+        Ok(!long
+            || u64::from(span.blocks) > spare_blocks
+            || self.volume.stripes.is_preallocated(span)?)
     }
 
     /// The index is on only some of the disks, so file data gets only a little of it.

@@ -62,7 +62,6 @@ impl Committer<'_> {
     }
 
     /// Gives the pool a feature flag, durably. Call this before writing what needs it.
-    #[allow(dead_code, reason = "no feature is defined yet")]
     pub fn enable(&self, feature: Feature) -> Result<()> {
         let disks = &self.volume.disks;
         if !disks.roster().features.has(feature) {
@@ -76,6 +75,7 @@ impl Committer<'_> {
         self.volume.store.abandon_copy();
         self.volume.arrivals.fetch_add(1, Relaxed);
         self.volume.measure();
+        self.volume.space.forget_refusal();
         self.volume.note_activity();
     }
 

@@ -33,7 +33,7 @@ pub(super) struct Group {
     pub since: Option<Duration>,
     data_bytes: u64,
     /// Some of its blocks were accepted with no reservation.
-    is_short: bool,
+    pub is_short: bool,
 }
 
 #[derive(Default)]
@@ -132,6 +132,10 @@ impl Group {
 }
 
 impl DirtyFile {
+    pub fn has_pinned(&self) -> bool {
+        !self.pinned.is_empty()
+    }
+
     /// The dirty blocks within `range`.
     pub fn runs(&self, range: Range<u64>) -> Runs {
         let mut runs: Vec<Range<u64>> = Vec::new();

@@ -13,6 +13,7 @@ mod committer;
 mod copies;
 mod damage;
 mod extents;
+mod folding;
 mod group;
 mod mend;
 mod open;
@@ -24,6 +25,7 @@ mod remedy;
 mod reserve;
 mod rest;
 mod settings;
+mod streams;
 mod upkeep;
 mod verify;
 
@@ -39,12 +41,14 @@ pub use self::committer::Committer;
 use self::committer::Desk;
 use self::copies::Copies;
 use self::damage::DamageNews;
+use self::folding::Folding;
 pub use self::mend::Position;
 use self::packing::Packing;
 use self::pending::Pending;
 pub use self::relocate::Moved;
 pub use self::rest::Rest;
 pub use self::settings::{Settings, Superparity};
+use self::streams::Streams;
 pub use crate::disk::BLOCK_BYTES;
 use crate::disk::{BandId, DiskId, DiskSet, Host, Member};
 use crate::error::{Error, Result};
@@ -65,11 +69,15 @@ pub struct Volume {
     desk: Mutex<Desk>,
     pending: Pending,
     damage: DamageNews,
-    /// Only the committer changes these three.
+    /// Only the committer changes these five.
+    folding: Mutex<Folding>,
+    streams: Mutex<Streams>,
     access: RwLock<Access>,
     settings: RwLock<Settings>,
     arrivals: AtomicU64,
     requests: AtomicU64,
+    /// Counts the changes that took room, and the steps that moved it.
+    room_changes: AtomicU64,
     measured_at: Mutex<Option<Duration>>,
 }
 

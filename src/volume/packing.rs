@@ -48,9 +48,7 @@ impl Volume {
         let packing = &mut *self.packing.lock();
         let is_cramped =
             || self.space.lacks_headroom() && !self.space.cramped_holders(0).is_empty();
-        // What is moved while a disk is absent would lack that disk when it returns.
-        let may_move =
-            !self.is_read_only() && self.disks.absent().is_empty() && !self.has_garbage();
+        let may_move = self.may_pack() && !self.has_garbage();
         if (packing.band.is_some() || (may_move && is_cramped())) && packing.pack_band(self, 0)? {
             return Ok(true);
         }
@@ -71,6 +69,11 @@ impl Volume {
             return packing.shrink(&self.lock()?).map(|_| true);
         }
         Ok(false)
+    }
+
+    /// What is moved while a disk is absent would lack that disk when it returns.
+    fn may_pack(&self) -> bool {
+        !self.is_read_only() && self.disks.absent().is_empty()
     }
 
     /// Gives all that the index does not need to the bands. Returns whether there was any.
@@ -111,7 +114,7 @@ impl Volume {
     /// Turns gaps into whole stripes for `blocks` and some more. Returns whether it could try.
     pub(super) fn pack_gaps(&self, blocks: u64) -> Result<bool> {
         let (packing, committer) = (&mut *self.packing.lock(), self.lock()?);
-        if !self.disks.absent().is_empty() || self.space.unpromised_blocks().0 < blocks {
+        if !self.may_pack() || self.space.unpromised_blocks().0 < blocks {
             return Ok(false);
         }
         for _ in 0..MOST_STEPS {
@@ -143,6 +146,12 @@ impl Packing {
     }
 
     fn pack_band(&mut self, volume: &Volume, record_bytes: u64) -> Result<bool> {
+        if !volume.may_pack() {
+            if let Some(band) = self.band.take() {
+                volume.lock_even_if_read_only().stop_emptying(&band);
+            }
+            return Ok(false);
+        }
         let cramped = volume.space.cramped_holders(record_bytes);
         let free_blocks = volume.space.unpromised_blocks().0;
         self.hopeless_blocks = self.hopeless_blocks.map(|blocks| blocks.min(free_blocks));

@@ -1,12 +1,13 @@
 //! Records and a file's blocks as they are now: uncommitted ones over committed ones.
 
+use std::collections::BTreeMap;
 use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
 use super::extents::{self, Place};
-use super::{BLOCK_BYTES, Volume};
+use super::{BLOCK_BYTES, Committer, Volume};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records};
 use crate::runs::Runs;
@@ -69,7 +70,7 @@ impl Volume {
         version: u64,
     ) -> Result<()> {
         let store = &*self.store;
-        let (mut loads, mut stored) = (Vec::new(), Vec::new());
+        let (mut loads, mut stored, mut newer) = (Vec::new(), Vec::new(), BTreeMap::new());
         for run in blocks.iter() {
             let mut filled = run.start;
             for extent in extents::find(store, file, run.clone())? {
@@ -82,11 +83,10 @@ impl Volume {
                     head.copy_from_slice(bytes);
                     rest.fill(0);
                 } else {
-                    self.stripes.plan_read(
-                        store,
-                        extent.span().ok_or(Error::Damaged)?,
-                        &mut loads,
-                    )?;
+                    let span = extent.span().ok_or(Error::Damaged)?;
+                    self.stripes.plan_read(store, span, &mut loads)?;
+                    let deferred = self.stripes.deferred_in(span)?.into_iter();
+                    newer.extend(deferred.map(|(at, block)| (extent.first + u64::from(at), block)));
                     stored.push(extent.range());
                 }
             }
@@ -104,7 +104,7 @@ impl Volume {
         for (index, block) in stored.into_iter().flatten().zip(found) {
             let lost =
                 || if self.disks.is_available() { Error::Damaged } else { Error::Unavailable };
-            out.at(index..index + 1).copy_from_slice(block.ok_or_else(lost)?);
+            out.at(index..index + 1).copy_from_slice(newer.get(&index).or(block).ok_or_else(lost)?);
         }
         Ok(())
     }
@@ -137,6 +137,15 @@ impl Volume {
             page_size = (page_size * 8).min(EXTENTS_AT_ONCE.max(limit.min(1 << 16)));
         }
         Ok(mapped.iter().take(limit).collect())
+    }
+}
+
+impl Committer<'_> {
+    /// Fills `out` with whole blocks as they are committed.
+    pub(super) fn read(&self, file: u64, first_block: u64, out: &mut [u8]) -> Result<()> {
+        let blocks = Runs::from(first_block..first_block + (out.len() / BLOCK_BYTES) as u64);
+        let (mut out, version) = (Output { first_block, bytes: out }, self.volume.store.version());
+        self.volume.read_committed(file, &blocks, &mut out, version)
     }
 }
 

@@ -1,11 +1,15 @@
 //! Moving blocks out of a band or a stripe. The old ones stay until the commit that maps the new.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
 
 use super::extents::{self, Extent, Owned, Place};
 use super::group::EXTENT_BYTES;
-use super::{Committer, Effect, Volume};
+use super::{Committer, Effect, Volume, damage};
 use crate::disk::{BandId, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Key, Records, Table};
@@ -155,6 +159,7 @@ impl Committer<'_> {
             return Ok(Some(sparse.next));
         }
         volume.space.set_vetted(0);
+        volume.room_changes.fetch_add(1, Relaxed);
         match self.relocate(owned, &scope, Effect::Alters, false) {
             Ok(Some(_)) | Err(Error::NoSpace) => Ok(Some(next)),
             Ok(None) if volume.store.journal_is_empty() => Ok(None),
@@ -164,7 +169,7 @@ impl Committer<'_> {
     }
 
     /// Writes blocks anew, in the order of their files. None if the index has no room for that.
-    fn relocate(
+    pub(super) fn relocate(
         &self,
         mut owned: Vec<Owned>,
         scope: &Scope,
@@ -176,8 +181,12 @@ impl Committer<'_> {
         let count: u64 = owned.iter().map(|owned| u64::from(owned.span.blocks)).sum();
         let bytes = count * volume.space.placed_block_bytes() + owned.len() as u64 * EXTENT_BYTES;
         self.with_record_room(bytes, effect, || {
-            let mut loads = Vec::new();
+            let (mut loads, mut newer) = (Vec::new(), BTreeMap::new());
             for owned in &owned {
+                let deferred = volume.stripes.deferred_in(owned.span)?.into_iter();
+                newer.extend(
+                    deferred.map(|(at, block)| ((owned.file, owned.first + u64::from(at)), block)),
+                );
                 volume.stripes.plan_read(&*volume.store, owned.span, &mut loads)?;
             }
             volume.stripes.read(&mut loads, volume.store.version());
@@ -185,10 +194,21 @@ impl Committer<'_> {
             let absent = &volume.disks.absent() | &volume.disks.without_predecessor();
             let may_return =
                 |load: &Load| load.stripe.band.disks.iter().any(|id| absent.contains(id));
-            if loads.iter().any(|load| !load.is_complete() && (!may_lose || may_return(load))) {
+            let places = owned.iter().flat_map(|owned| {
+                (owned.first..).take(owned.span.blocks as usize).map(|index| (owned.file, index))
+            });
+            let found = places.zip(loads.iter().flat_map(Load::blocks));
+            let found: Vec<Option<&Bytes>> =
+                found.map(|(place, old)| newer.get(&place).or(old)).collect();
+            if found.contains(&None) && (!may_lose || loads.iter().any(may_return)) {
                 return Ok(Moved::Unreadable);
             }
-            volume.stripes.commit_with(0, |edit, _| self.remap(edit, &owned, &loads, scope))
+            volume.stripes.commit_with(0, |edit, _| {
+                let moved = self.remap(edit, &owned, &found, scope)?;
+                // Enough for all that was moved, so that the free space is no less after this commit.
+                let cost = |load: &Load| 1 + load.stripe.band.cell_count() / 32;
+                edit.collect_garbage(loads.iter().map(cost).sum()).map(|()| moved)
+            })
         })
     }
 
@@ -196,14 +216,19 @@ impl Committer<'_> {
         &self,
         edit: &mut Edit<'_>,
         owned: &[Owned],
-        loads: &[Load],
+        found: &[Option<&Bytes>],
         scope: &Scope,
     ) -> Result<Moved> {
-        let mut found = loads.iter().flat_map(Load::blocks);
+        let (mut found, has_damage) = (found.iter().copied(), damage::exists(&edit.records)?);
         let (mut blocks, mut lost) = (Vec::new(), 0);
         let mut runs: Vec<(u64, Range<u64>)> = Vec::new();
         for &Owned { span, file, first } in owned {
             let range = first..first + u64::from(span.blocks);
+            for (index, _) in
+                range.clone().zip(found.clone()).filter(|(_, block)| has_damage && block.is_some())
+            {
+                damage::clear(edit, file, index..index + 1)?;
+            }
             extents::remove(edit, file, range.clone())?;
             for (index, block) in range.zip(&mut found) {
                 match (block, runs.last_mut()) {
@@ -226,9 +251,6 @@ impl Committer<'_> {
         }
         let spans = edit.store(&blocks, scope)?;
         extents::insert_stored(edit, &runs, spans)?;
-        // Enough for all that was moved, so that the free space is no less after this commit.
-        let cost = |load: &Load| 1 + load.stripe.band.cell_count() / 32;
-        edit.collect_garbage(loads.iter().map(cost).sum())?;
         Ok(Moved::Blocks { moved: blocks.len() as u64, lost })
     }
 }

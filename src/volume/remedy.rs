@@ -1,9 +1,14 @@
 //! What a writer tries before it gives up for lack of room, the cheapest first.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::reserve::Want;
 use super::{Lack, Volume};
 use crate::error::Result;
 use crate::stripe::Claim;
+
+/// A change that is larger than all the free room would otherwise wait for as long as others write.
+const MOST_ROUNDS: u32 = 64;
 
 #[derive(Clone, Copy, Debug)]
 enum Remedy {
@@ -11,6 +16,8 @@ enum Remedy {
     Commit,
     Checkpoint,
     FreeGarbage,
+    /// Deferred overwrites take room in the index.
+    Fold,
     ShrinkIndex,
     NarrowBand,
     PackGaps,
@@ -24,6 +31,7 @@ enum Remedy {
 const FOR_BLOCKS: &[Remedy] = &[
     Remedy::Commit,
     Remedy::FreeGarbage,
+    Remedy::Fold,
     Remedy::ShrinkIndex,
     Remedy::NarrowBand,
     Remedy::PackGaps,
@@ -33,6 +41,7 @@ const FOR_BLOCKS: &[Remedy] = &[
 const FOR_RECORDS: &[Remedy] = &[
     Remedy::Commit,
     Remedy::FreeGarbage,
+    Remedy::Fold,
     Remedy::Checkpoint,
     Remedy::ReleaseBands,
     Remedy::MoveCopy,
@@ -46,9 +55,16 @@ const FOR_RECORDS: &[Remedy] = &[
 pub(super) struct Remedies {
     for_blocks: usize,
     for_records: usize,
+    /// The count of times that room was taken or moved, when this round through the lists began.
+    began: u64,
+    rounds: u32,
 }
 
 impl Remedies {
+    pub fn new(volume: &Volume) -> Remedies {
+        Remedies { began: volume.room_changes.load(Relaxed), ..Remedies::default() }
+    }
+
     /// Does something after which the reservation is worth another try. False if nothing is left.
     pub fn apply(&mut self, volume: &Volume, lack: Lack, want: Want) -> Result<bool> {
         let (list, next) = match lack {
@@ -63,7 +79,11 @@ impl Remedies {
                 return Ok(true);
             }
         }
-        Ok(false)
+        // Others may have taken what was made for this change, and there may be more to be had.
+        let goes_round =
+            volume.room_changes.load(Relaxed) != self.began && self.rounds < MOST_ROUNDS;
+        *self = Remedies { rounds: self.rounds + 1, ..Remedies::new(volume) };
+        Ok(goes_round)
     }
 }
 
@@ -75,6 +95,8 @@ impl Remedy {
             Remedy::Checkpoint => volume.lock()?.empty_journal().map(|()| true),
             Remedy::FreeGarbage if !volume.has_garbage() => Ok(false),
             Remedy::FreeGarbage => volume.lock()?.collect_garbage().map(|()| true),
+            Remedy::Fold if !volume.can_fold() => Ok(false),
+            Remedy::Fold => volume.lock()?.fold_all().map(|()| true),
             Remedy::ShrinkIndex => volume.shrink_index(),
             Remedy::NarrowBand => volume.space.grow(Claim::User),
             Remedy::PackGaps => volume.pack_gaps(want.blocks),

@@ -1,6 +1,7 @@
 //! Setting room aside for a change before it is accepted, so that its commit cannot run out.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::extents::{self, Place};
 use super::group::Admission;
@@ -35,6 +36,7 @@ impl Volume {
             if matches!(got.effect, Effect::Adds | Effect::Frees) {
                 self.space.forget_refusal();
             }
+            self.room_changes.fetch_add((got.effect == Effect::Adds).into(), Relaxed);
             let (reserved_blocks, record_bytes) = (got.blocks, got.record_bytes);
             let covers_every_block = reserved_blocks == all.blocks;
             Ok(Admission { reserved_blocks, covers_every_block, record_bytes, block_bytes })
@@ -46,7 +48,7 @@ impl Volume {
             Some(Lack::Records) => {}
         }
 
-        let mut remedies = Remedies::default();
+        let mut remedies = Remedies::new(self);
         loop {
             let committer = self.lock()?;
             let (blocks, inlines) = match &change.data {

@@ -164,6 +164,7 @@ impl Committer<'_> {
             Err(_) => drop(volume.space.set_placement(old)),
         }
         volume.refresh_redundancy();
+        volume.space.forget_refusal();
         committed
     }
 }

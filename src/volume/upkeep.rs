@@ -11,8 +11,10 @@ const MEASURE_EVERY: Duration = Duration::from_secs(1);
 impl Volume {
     /// Returns when `tick` has a commit to make, or after `longest`.
     pub fn wait_for_work(&self, longest: Duration) {
-        let has_garbage = self.may_write() && self.has_garbage();
-        self.pending.wait(self.host.uptime(), longest, has_garbage, self.disks.is_available());
+        let now = self.host.uptime();
+        let folds = self.fold_is_due(self.pending.due(now).untidy_since).is_some();
+        let has_work = self.may_write() && (self.has_garbage() || folds);
+        self.pending.wait(now, longest, has_work, self.disks.is_available());
     }
 
     /// Does whatever is due.
@@ -36,6 +38,12 @@ impl Volume {
             }
         } else if self.has_garbage() {
             self.lock()?.collect_garbage()?;
+        } else if let Some(blocks) = self.fold_is_due(due.untidy_since) {
+            self.lock()?.fold(blocks)?;
+            // So that the journal is emptied afterwards, also of what a mount found waiting.
+            if due.untidy_since.is_none() {
+                self.pending.note_activity(now.saturating_sub(TIDY_AFTER));
+            }
         } else if let Some(since) = due.untidy_since.filter(|&since| now >= since + TIDY_AFTER) {
             let committer = self.lock()?;
             self.pending.note_tidy(since);
@@ -93,8 +101,10 @@ impl Committer<'_> {
 
     pub(super) fn tidy(&self) -> Result<()> {
         self.commit_all()?;
+        self.fold_all()?;
         while self.volume.stripes.release_empty_bands()? {}
         self.volume.refresh_redundancy();
-        self.empty_journal()
+        self.empty_journal()?;
+        self.drop_deferral_flag()
     }
 }

@@ -385,3 +385,28 @@ fn a_lost_list_of_free_pages_costs_no_room() {
     assert!(site.pool.status().metadata_bytes <= used_bytes + BLOCK as u64);
     site.assert_whole();
 }
+
+#[test]
+fn added_disks_end_a_refusal() {
+    let mut site = Site::new("xor", 2);
+    site.fill_with_zeros();
+    for _ in 0..2 {
+        let new = site.new_disk(SMALL_DISK);
+        site.pool.add(&site.path(new)).unwrap();
+    }
+    let status = site.pool.status();
+    assert!(status.space.available_bytes > SMALL_DISK / 2 && status.obstacles.lack.is_none());
+}
+
+#[test]
+fn no_band_is_packed_while_a_disk_is_absent() {
+    let mut site = Site::new("evenodd", 6);
+    let count = site.fill("file", 24 * KIB) as usize / (24 * KIB);
+    (0..count).step_by(2).for_each(|index| site.delete(&format!("file{index}")));
+    site.rest();
+    site.lose(&[1]);
+    let counts = site.cost(|site| _ = site.add_tagged("tagged", usize::MAX, 3000));
+    assert_eq!(counts.bands.written_bytes, 0);
+    site.bring_back(&[1]);
+    assert_eq!(site.add_tagged("more", 100, 3000), 100);
+}

@@ -71,6 +71,7 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
         "seal",
         "degraded read",
         "delta update",
+        "mount with deferred overwrites",
     ];
     run_schedules(SEEDS, |seed| World::new(seed, None).run(), &rare);
 }

@@ -75,6 +75,9 @@ impl World {
         if !rig.pool.disks().absent().is_empty() {
             self.note("mount without disks", rig.pool.disks().absent());
         }
+        if rig.pool.volume().can_fold() {
+            self.note("mount with deferred overwrites", ());
+        }
         let found = self.judge(&rig)?;
         if found != *self.model() {
             self.note("changes rolled back", ());

@@ -27,6 +27,7 @@ impl World {
                 let mut model = self.model().clone();
                 change(&mut model, value);
                 self.history.push(model);
+                self.tally.add_to("change", 1);
             }
             Err(_) if self.is_excused() => {}
             Err(fs::Error::Pool(PoolError::NoSpace)) if self.is_tight => self.note("pool full", ()),
@@ -75,10 +76,10 @@ impl World {
 
     pub fn change_contents(&mut self) -> Check {
         let Some(id) = self.choose(Kind::File) else { return self.create(Kind::File) };
-        let (before, states) = (self.rig.fs.attributes(id).ok(), self.history.len());
+        let (before, changes) = (self.rig.fs.attributes(id).ok(), self.tally.count("change"));
         let refusals = self.tally.count("pool full");
         self.change_file(id)?;
-        if self.tally.count("pool full") == refusals || self.history.len() > states {
+        if self.tally.count("pool full") == refusals || self.tally.count("change") > changes {
             return Ok(());
         }
         let (fs, bytes) = (&self.rig.fs, &self.model().0[&id].bytes);
@@ -92,7 +93,7 @@ impl World {
         let (rig, size) = (self.rig.clone(), self.model().0[&id].bytes.len());
         let (offset, length) = self.choose_range(size);
         let end = offset + length;
-        match self.rng.u8(..17) {
+        match self.rng.u8(..19) {
             0..2 => {
                 self.note("truncate", (id, offset));
                 let set = SetAttributes { size_bytes: Some(offset as u64), ..Default::default() };
@@ -126,6 +127,18 @@ impl World {
                     bytes[offset..end].fill(0);
                 })
             }
+            // All over the pool, which is when overwrites are deferred.
+            6 => (0..self.rng.u8(10..40)).try_for_each(|_| {
+                let id = self.choose(Kind::File).unwrap_or(id);
+                let offset = self.rng.usize(..=self.model().0[&id].bytes.len());
+                self.write(id, offset.min(LARGEST_FILE_BYTES - 100), 100)
+            }),
+            // A little with each commit, which gets a file a window.
+            7 => (0..self.rng.u8(2..8)).try_for_each(|_| {
+                let (size, length) = (self.model().0[&id].bytes.len(), self.rng.usize(1..60_000));
+                self.write(id, size.min(LARGEST_FILE_BYTES - length), length)?;
+                self.sync()
+            }),
             _ => self.write(id, offset, length),
         }
     }
@@ -314,9 +327,19 @@ impl World {
         let ledger = self.rig.pool.volume().ledger();
         require!(Conduct, ledger.capacity_blocks == 0, "space leaked: {ledger:?}");
         use Table::*;
-        for table in
-            [Stale, Damage, Recheck, Garbage, FreeStripes, Gap, Stripe, Owner, Extent, Entry]
-        {
+        for table in [
+            Stale,
+            Damage,
+            Recheck,
+            Garbage,
+            FreeStripes,
+            Gap,
+            Stripe,
+            Owner,
+            Extent,
+            Entry,
+            Deferred,
+        ] {
             let left = self.rig.pool.volume().scan(table.all(), 1);
             require!(Conduct, left == Ok(Vec::new()), "a record leaked: {left:?}");
         }

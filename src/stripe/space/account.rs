@@ -42,6 +42,8 @@ pub(super) struct Account {
     pub reserved_blocks: u64,
     /// The most that the accepted changes can add to the journal and the index.
     pub reserved_bytes: u64,
+    /// The same for records that are logged in frames of their own, and so bear on the index alone.
+    pub logged_bytes: u64,
     /// Free blocks in gaps that were seen to be usable, and have not been promised since.
     pub vetted_blocks: u64,
     /// The last measurement found no room for a band.
@@ -64,6 +66,7 @@ impl Account {
             vetted_blocks: 0,
             exhausted: false,
             reserved_bytes: 0,
+            logged_bytes: 0,
             stripe_bytes: 0,
             strongest_tolerance: 0,
             refused: None,

@@ -54,7 +54,8 @@ impl Account {
         // Nobody asks before a disk misses a band, or a commit ends in a half-empty stripe.
         let unasked_bytes = self.band_count() * (BAND_BYTES + MARK_BYTES * MARKED_DISKS)
             + self.stripe_bytes / BLOCK_BYTES as u64 * 16;
-        let content_bytes = sizes.index_used_bytes + sizes.recent_bytes + accepted_bytes;
+        let content_bytes =
+            sizes.index_used_bytes + sizes.recent_bytes + accepted_bytes + self.logged_bytes;
         let index_bytes = index_floor_bytes(content_bytes) + unasked_bytes;
         Allocation {
             journal_bytes,
@@ -113,6 +114,21 @@ impl Space {
 
     pub fn unreserve_records(&self, bytes: u64) {
         self.account.lock().reserved_bytes -= bytes;
+    }
+
+    /// Sets room aside for records that could also be done without. For the committer.
+    pub fn reserve_logged_records(&self, bytes: u64) -> Result<bool> {
+        // Counted first, so that no writer is promised the same room.
+        self.account.lock().logged_bytes += bytes;
+        let fits = self.grow_records(0, Effect::Adds);
+        if fits != Ok(true) {
+            self.unreserve_logged_records(bytes);
+        }
+        fits
+    }
+
+    pub fn unreserve_logged_records(&self, bytes: u64) {
+        self.account.lock().logged_bytes -= bytes;
     }
 
     /// Lengthens the files for `bytes` more of records, if every copy's disk has the room. Returns
