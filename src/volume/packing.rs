@@ -34,8 +34,8 @@ pub(super) struct Packing {
     left_in_gaps: u64,
     /// A writer has run out of whole stripes, and may soon again.
     gaps_are_wanted: bool,
-    /// Where the shrinking of the index has got to.
-    next_node: Option<Key>,
+    /// Where the shrinking of the index has got to, and the length that it is to have.
+    next_node: Option<(Key, u64)>,
     /// The excess that the last shrinking left.
     left_in_excess: u64,
     /// The index's size when squeezing last stopped, and how much of it was yet to be tried.
@@ -81,8 +81,11 @@ impl Volume {
         let packing = &mut *self.packing.lock();
         // What was deleted leaves the index only with a checkpoint.
         self.lock()?.empty_journal()?;
-        if self.space.excess().1 > packing.left_in_excess {
-            while packing.shrink(&self.lock()?)? {}
+        // The first pass may be one that the background began, towards a greater length.
+        for _ in 0..2 {
+            if self.space.excess().1 > packing.left_in_excess {
+                while packing.shrink(&self.lock()?)? {}
+            }
         }
         Ok(true)
     }
@@ -134,13 +137,16 @@ impl Packing {
     /// Returns whether there is more to do.
     fn shrink(&mut self, committer: &Committer<'_>) -> Result<bool> {
         let Volume { space, store, .. } = committer.volume;
-        let (from, wanted_bytes) = (self.next_node.take(), space.excess().0);
-        if store.sizes().index_file_bytes > wanted_bytes {
-            self.next_node = store.shrink(from.unwrap_or(Key::FIRST), wanted_bytes)?;
+        let (from, end_bytes) = self.next_node.take().unwrap_or((Key::FIRST, space.excess().0));
+        if store.sizes().index_file_bytes > end_bytes {
+            self.next_node = store.shrink(from, end_bytes)?.map(|next| (next, end_bytes));
         }
         if self.next_node.is_none() {
             space.trim_files()?;
-            self.left_in_excess = space.excess().1;
+            // What has been deleted since this pass began is for the next one to win.
+            let (wanted_bytes, excess_bytes) = space.excess();
+            self.left_in_excess =
+                excess_bytes.saturating_sub(end_bytes.saturating_sub(wanted_bytes));
         }
         Ok(self.next_node.is_some())
     }
