@@ -5,16 +5,14 @@ import random
 import signal
 from pathlib import Path
 
+from big_file import write
 from host import MIB, Failure, allocated_bytes, drop_caches, run, seconds_for, wait_until
-from report import print_table, verdict
-from rows import Load, copy_tree, write
+from load import Load
+from report import print_table
+from small_files import copy_tree
 from systems import Twillfs, fresh
 from tree import Tree
 
-SPACE_LIMIT = 1.7
-MEMORY_LIMIT_MIB = 512
-MOUNT_LIMIT_SECONDS = 5
-SLOWDOWN_LIMIT = 2
 FILES_PER_DIRECTORY = 1000
 LOOKUP_COUNT = 100_000
 
@@ -23,7 +21,7 @@ def space(scratch: Path, tree: Tree) -> None:
     with fresh(Twillfs, scratch, "tmpfs", 2048 * MIB) as pool:
 
         def bytes_at_rest() -> int:
-            pool.stop()
+            pool.unmount()
             used_bytes = allocated_bytes(pool.disks)
             pool.mount()
             return used_bytes
@@ -35,8 +33,8 @@ def space(scratch: Path, tree: Tree) -> None:
     sizes = [f"{size / MIB:.1f}" for size in (tree.content_bytes, empty_bytes, added_bytes)]
     print_table(
         f"Space for a tree of {tree.entry_count:,} entries, over all six disks",
-        ["file contents, MiB", "empty pool, MiB", "added, MiB", "ratio", "target"],
-        [[*sizes, f"{ratio:.2f}×", verdict(f"{SPACE_LIMIT}×", ratio <= SPACE_LIMIT)]],
+        ["File contents, MiB", "Empty pool, MiB", "Added, MiB", "Ratio"],
+        [[*sizes, f"{ratio:.2f}×"]],
     )
 
 
@@ -46,8 +44,8 @@ def memory(scratch: Path, written_gib: int) -> None:
         peak_mib = pool.peak_memory_mib()
     print_table(
         f"Memory while {written_gib} GiB is written to the real disk",
-        ["MiB/s", "peak RSS, MiB", "target"],
-        [[f"{rate:,.0f}", f"{peak_mib:.0f}", verdict(f"{MEMORY_LIMIT_MIB} MiB", peak_mib < MEMORY_LIMIT_MIB)]],
+        ["MiB/s", "Peak memory, MiB"],
+        [[f"{rate:,.0f}", f"{peak_mib:.0f}"]],
     )
 
 
@@ -91,7 +89,7 @@ def seconds_to_mount_after_kill(pool: Twillfs, unsynced_root: str) -> float:
     create_files(unsynced_root, range(10 * FILES_PER_DIRECTORY))
     os.kill(pid, signal.SIGKILL)
     wait_until("the daemon to die", lambda: not Path(f"/proc/{pid}").exists())
-    pool.stop()
+    pool.unmount()
     drop_caches()
     seconds = seconds_for(pool.mount)
     run("rm", "-rf", unsynced_root)
@@ -101,7 +99,6 @@ def seconds_to_mount_after_kill(pool: Twillfs, unsynced_root: str) -> float:
 def scale(scratch: Path, file_counts: list[int]) -> None:
     """Grows one pool of empty files to each count in turn."""
     lines: list[list[str]] = []
-    rates: list[tuple[float, float]] = []
     with fresh(Twillfs, scratch, "disk", 0) as pool:
         root = f"{pool.mountpoint}/files"
         empty_bytes = allocated_bytes(pool.disks)
@@ -114,24 +111,18 @@ def scale(scratch: Path, file_counts: list[int]) -> None:
             peak_mib = pool.peak_memory_mib()
             mount_seconds = seconds_to_mount_after_kill(pool, f"{pool.mountpoint}/unsynced")
             os.stat(file_path(root, count - 1))
-            rates.append((creates, lookups))
             lines.append(
                 [
                     *(f"{figure:,.0f}" for figure in (count, creates, lookups, crawls, metadata_bytes / count)),
-                    verdict(f"{peak_mib:.0f}", peak_mib < MEMORY_LIMIT_MIB),
-                    verdict(f"{mount_seconds:.2f}", mount_seconds < MOUNT_LIMIT_SECONDS),
+                    f"{peak_mib:.0f}",
+                    f"{mount_seconds:.2f}",
                 ]
             )
     print_table(
         "Scale: empty files on the real disk, with 1024 descriptors",
         [
-            *("files", "creates/s", "random lookups/s", "crawled/s", "metadata bytes/file"),
-            f"peak RSS, MiB (under {MEMORY_LIMIT_MIB})",
-            f"mount after kill, s (under {MOUNT_LIMIT_SECONDS})",
+            *("Files", "Creates/s", "Random lookups/s", "Crawled/s", "Metadata bytes a file, all copies"),
+            *("Peak memory, MiB", "Mount after `kill -9`, s"),
         ],
         lines,
     )
-    if len(rates) > 1:
-        for name, figures in zip(("Create", "Lookup"), zip(*rates)):
-            spread = max(figures) / min(figures)
-            print(f"{name} rates differ by {spread:.2f}×; {verdict(f'{SLOWDOWN_LIMIT}×', spread <= SLOWDOWN_LIMIT)}")

@@ -2,11 +2,10 @@
 
 import mmap
 import os
-import shutil
 import subprocess
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 MIB = 1 << 20
@@ -59,21 +58,6 @@ def mount_tmpfs(directory: Path, size_bytes: int) -> None:
 
 def allocated_bytes(paths: list[Path]) -> int:
     return int(run("du", "--summarize", "--total", "--block-size=1", *paths).split()[-2])
-
-
-@contextmanager
-def scratch_disks(home: Path, medium: str, size_bytes: int) -> Iterator[list[Path]]:
-    """Six empty directories and a spare: each its own tmpfs, or all on the real disk."""
-    disks = [home / f"disk{number}" for number in range(DISK_COUNT + 1)]
-    for disk in disks:
-        disk.mkdir()
-        if medium == "tmpfs":
-            mount_tmpfs(disk, size_bytes)
-    yield disks
-    for disk in disks:
-        if medium == "tmpfs":
-            run("umount", "--lazy", disk)
-        shutil.rmtree(disk)
 
 
 def describe_machine(scratch: Path) -> str:

@@ -1,19 +1,22 @@
-"""Measures twillfs beside btrfs RAID 6, zfs-fuse raidz2 and mergerfs, each on six disks.
+"""Measures twillfs beside its peers, each on six disks; ext4 on one.
 
-Every round makes each filesystem anew. The table gives medians, with half the range after the ±.
-Targets apply to tmpfs disks. TWILLFS names the binary (default: build the release one), and
-TMPDIR the place on the real disk (default: /var/tmp).
+`hdd` is loop devices with a hard disk's timing, and `disk` is directories in TMPDIR (default: /var/tmp).
+Every round makes each filesystem anew, and every row starts from fresh mounts. The table gives medians,
+with half the range after the ±. TWILLFS names the binary (default: build the release one).
 """
 
 import argparse
 import sys
+import time
 from pathlib import Path
 
 import extras
 from host import MIB, Failure, describe_machine, touch_free_memory
-from report import Samples, print_comparison
-from rows import ROWS, Load
-from systems import SYSTEMS, fresh
+from load import Load, Row
+from media import MEDIA
+from report import Samples, describe_work, format_figure, print_comparison
+from rows import ROWS
+from systems import SYSTEMS, System, fresh
 from tree import stage_tree
 
 ROW_NAMES = [row.name for row in ROWS]
@@ -30,12 +33,12 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tests/bench/run", description=__doc__)
     add = parser.add_argument
     add("work", nargs="*", help=f"rows (default: all of {' '.join(ROW_NAMES)}) or extras ({' '.join(EXTRAS)})")
-    add("--systems", default=",".join(SYSTEMS), help="default: %(default)s")
-    add("--on", choices=["tmpfs", "disk", "both"], default="both", help="where the disks lie (default: both)")
-    add("--rounds", type=positive, default=3, help="counted rounds (default: %(default)s)")
-    add("--no-warm-up", action="store_true", help="leave out the first, discarded round")
+    add("--systems", help=f"some of {','.join(SYSTEMS)} (default: twillfs and each row's own peers)")
+    add("--on", choices=list(MEDIA), default="hdd", help="what the disks are (default: %(default)s)")
+    add("--rounds", type=positive, default=1, help="counted rounds (default: %(default)s)")
+    add("--warm-up", action="store_true", help="begin with a round that is not counted")
     add("--size-mib", type=positive, default=1024, help="of the big file (default: %(default)s)")
-    add("--overwrites", type=positive, default=20_000, help="a tenth as many with fsync (default: %(default)s)")
+    add("--overwrites", type=positive, default=5000, help="before each fsync (default: %(default)s)")
     add("--entries", type=positive, default=17_000, help="in the tree (default: %(default)s)")
     add("--memory-gib", type=positive, default=20, help="written by `memory` (default: %(default)s)")
     add("--files", type=positive, action="append", help="a count for `scale`; may be repeated (default: 1000000)")
@@ -43,7 +46,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--print-packages", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_intermixed_args()
     arguments.work = arguments.work or ROW_NAMES
-    arguments.systems = arguments.systems.split(",")
+    arguments.systems = arguments.systems.split(",") if arguments.systems else []
     for chosen, known in ((arguments.work, ROW_NAMES + EXTRAS), (arguments.systems, list(SYSTEMS))):
         for name in chosen:
             if name not in known:
@@ -51,52 +54,71 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def compare(arguments: argparse.Namespace, medium: str, load: Load) -> None:
-    wanted = {*arguments.work, *(row.baseline for row in ROWS if row.name in arguments.work)}
-    shown = [row for row in ROWS if row.name in wanted]
-    # mergerfs keeps the big file and the tree on one disk.
-    disk_bytes = (load.file_mib + 1024) * MIB
+def plan(arguments: argparse.Namespace) -> dict[str, list[Row]]:
+    """The rows to report, for each system that has any."""
+    rows = [row for row in ROWS if row.name in arguments.work and arguments.on in (row.media or MEDIA)]
+    plans = {
+        name: [
+            row for row in rows if issubclass(kind, row.runs_on) and name in (arguments.systems or ("twillfs", *row.peers))
+        ]
+        for name, kind in SYSTEMS.items()
+    }
+    return {name: rows for name, rows in plans.items() if rows}
+
+
+def measure(row: Row, system: System, load: Load, label: str) -> float:
+    system.refresh()
+    touch_free_memory(3 * load.file_mib * MIB)
+    before, started = system.counts(), time.monotonic()
+    figure = row.measure(system, load)
+    work = describe_work([now.since(then) for now, then in zip(system.counts(), before)])
+    took = f"{time.monotonic() - started:.1f} s"
+    print(f"{label}, {row.name}: {format_figure(figure)} {row.unit} in {took}{work}", file=sys.stderr, flush=True)
+    return figure
+
+
+def compare(arguments: argparse.Namespace, plans: dict[str, list[Row]], load: Load) -> None:
+    # ext4 and mergerfs keep everything on one disk.
+    disk_bytes = (load.file_mib + 2048) * MIB
     samples: Samples = {}
-    for number in range(1 if arguments.no_warm_up else 0, arguments.rounds + 1):
+    for number in range(0 if arguments.warm_up else 1, arguments.rounds + 1):
         # The systems take turns, so that a slow minute of the machine hits them all.
-        for name in arguments.systems:
-            timed = [row for row in shown if issubclass(SYSTEMS[name], row.runs_on)]
-            if not timed:
-                continue
+        for name, timed in plans.items():
+            label = f"{f'round {number}' if number else 'warm-up'}, {name}"
             needed = {row.needs for row in timed}
-            print(f"{medium}, {f'round {number}' if number else 'warm-up'}, {name}:", end="", file=sys.stderr)
-            with fresh(SYSTEMS[name], arguments.scratch, medium, disk_bytes) as system:
+            with fresh(SYSTEMS[name], arguments.scratch, arguments.on, disk_bytes) as system:
                 for row in (row for row in ROWS if row in timed or row.name in needed):
-                    touch_free_memory(3 * load.file_mib * MIB)
-                    rate = row.measure(system, load)
-                    # Or the next row would pay for this one's leftover work.
-                    system.sync()
-                    print(f" {row.name} {rate:.0f}", end="", file=sys.stderr, flush=True)
+                    if row.prepare:
+                        row.prepare(system, load)
+                    figures = [measure(row, system, load, label) for _ in range(row.repeats)]
                     if number:
-                        samples.setdefault((row.name, name), []).append(rate)
-            print(file=sys.stderr)
-    title = f"On {medium}: {load.file_mib} MiB file, {load.overwrite_count:,} overwrites"
+                        samples.setdefault((row.name, name), []).extend(figures)
+    shown = [row for row in ROWS if any(row in timed for timed in plans.values())]
+    title = f"On {arguments.on}: a file of {load.file_mib:,} MiB, {load.overwrite_count:,} overwrites"
     if load.staged_tree:
-        title += f", tree of {load.tree.entry_count:,} entries and {load.tree.content_bytes / MIB:.0f} MiB"
-    print_comparison(f"{title}; median of {arguments.rounds}", shown, arguments.systems, samples, medium == "tmpfs")
+        title += f", a tree of {load.tree.entry_count:,} entries and {load.tree.content_bytes / MIB:.0f} MiB"
+    print_comparison(f"{title}; rounds: {arguments.rounds}.", shown, list(plans), samples)
 
 
 def main() -> None:
     arguments = parse_arguments()
+    plans = plan(arguments)
+    rows = [row for timed in plans.values() for row in timed]
     if arguments.print_packages:
-        print("rsync", *(package for name in arguments.systems for package in SYSTEMS[name].packages))
+        print("rsync", "fuse3", *MEDIA[arguments.on].packages, end=" ")
+        print(*(package for name in plans for package in SYSTEMS[name].packages), end=" ")
+        print(*(package for row in rows for package in row.packages))
         return
-    work = set(arguments.work)
     print(describe_machine(arguments.scratch), flush=True)
-    tree = stage_tree(arguments.scratch, arguments.entries) if work & {"rsync", "rsync-again", "space"} else None
-    if work & set(ROW_NAMES):
-        for medium in ["tmpfs", "disk"] if arguments.on == "both" else [arguments.on]:
-            compare(arguments, medium, Load(arguments.size_mib, arguments.overwrites, tree))
-    if tree and "space" in work:
+    uses_tree = "space" in arguments.work or any(row.uses_tree for row in rows)
+    tree = stage_tree(arguments.scratch, arguments.entries) if uses_tree else None
+    if plans:
+        compare(arguments, plans, Load(arguments.size_mib, arguments.overwrites, tree))
+    if tree and "space" in arguments.work:
         extras.space(arguments.scratch, tree)
-    if "memory" in work:
+    if "memory" in arguments.work:
         extras.memory(arguments.scratch, arguments.memory_gib)
-    if "scale" in work:
+    if "scale" in arguments.work:
         extras.scale(arguments.scratch, sorted(set(arguments.files or [1_000_000])))
 
 

@@ -2,41 +2,49 @@
 
 from statistics import median
 
-from rows import Row
+from host import MIB
+from load import Row
+from media import Counts
 
-# The rate in each counted round, by row and system.
+# The figures that count, by row and system.
 Samples = dict[tuple[str, str], list[float]]
 
 
-def verdict(figure: str, met: bool) -> str:
-    return f"{figure} {'met' if met else 'MISSED'}"
-
-
 def print_table(title: str, header: list[str], lines: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(header, *lines)]
     print(f"\n{title}\n")
-    for line in (header, ["-" * width for width in widths], *lines):
-        print("| " + " | ".join(cell.rjust(width) for cell, width in zip(line, widths)) + " |", flush=True)
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for line in lines:
+        print(f"| {' | '.join(line)} |", flush=True)
 
 
-def summarise(rates: list[float] | None) -> str:
-    if not rates:
-        return "-"
-    spread = (max(rates) - min(rates)) / 2 / median(rates)
-    return f"{median(rates):,.0f}" + (f" ±{spread:.0%}" if len(rates) > 1 else "")
+def format_figure(figure: float) -> str:
+    return f"{figure:,.0f}" if figure >= 10 else f"{figure:.2f}" if figure >= 0.1 else f"{figure:.3f}"
 
 
-def print_comparison(title: str, rows: list[Row], systems: list[str], samples: Samples, judge: bool) -> None:
+def summarise(figures: list[float] | None) -> str:
+    if not figures:
+        return ""
+    spread = (max(figures) - min(figures)) / 2 / median(figures)
+    return format_figure(median(figures)) + (f" ±{spread:.0%}" if len(figures) > 1 else "")
+
+
+def describe_work(disks: list[Counts]) -> str:
+    """These figures depend little on what else the processors are doing."""
+    if not disks:
+        return ""
+    return (
+        f"; busiest disk {max(disk.busy_ns for disk in disks) / 1e9:.2f} s"
+        f"; in all {sum(disk.seeks for disk in disks)} seeks, {sum(disk.flushes for disk in disks)} flushes"
+        f", {sum(disk.read_bytes for disk in disks) / MIB:.0f} MiB read"
+        f", {sum(disk.written_bytes for disk in disks) / MIB:.0f} MiB written"
+    )
+
+
+def print_comparison(title: str, rows: list[Row], systems: list[str], samples: Samples) -> None:
     lines = []
     for row in rows:
         ours = samples.get((row.name, "twillfs"))
-        baseline = samples.get((row.name, row.baseline)) or samples.get((row.baseline, "twillfs"))
-        ratio_cell = target_cell = "-"
-        if ours and baseline:
-            ratio = median(ours) / median(baseline)
-            ratio_cell = f"{ratio:.2f}× {row.baseline}"
-            if judge:
-                target_cell = verdict(f"{row.factor}×", ratio >= row.factor)
-        rates = [summarise(samples.get((row.name, system))) for system in systems]
-        lines.append([row.name, row.unit, *rates, ratio_cell, target_cell])
-    print_table(title, ["work", "unit", *systems, "ratio", "target"], lines)
+        theirs = samples.get((row.name, row.peers[0])) if row.peers else None
+        ratio = f"{median(ours) / median(theirs):.2f}× {row.peers[0]}" if ours and theirs else ""
+        lines.append([row.title, row.unit, *(summarise(samples.get((row.name, name))) for name in systems), ratio])
+    print_table(title, ["Work", "Unit", *systems, "Ratio"], lines)

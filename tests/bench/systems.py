@@ -1,43 +1,59 @@
-"""twillfs and its peers, each on six disks with default options, behind one interface."""
+"""twillfs and its peers, with default options, behind one interface."""
 
 import json
 import os
 import subprocess
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
-from host import DISK_COUNT, MIB, Failure, mount_tmpfs, run, scratch_disks, wait_until
+from host import DISK_COUNT, MIB, Failure, mount_tmpfs, run, wait_until
+from media import Counts, Disk, make_ext4, make_image, mount_ext4, scratch_disks
 
 
 class System(ABC):
     packages: tuple[str, ...] = ()
 
-    def __init__(self, mountpoint: Path, disks: list[Path], disk_bytes: int) -> None:
+    def __init__(self, mountpoint: Path, media: list[Disk]) -> None:
         self.mountpoint = mountpoint
-        self.disks = disks[:DISK_COUNT]
-        self.spare = disks[DISK_COUNT]
-        self.disk_bytes = disk_bytes
+        # Six disks and a spare.
+        self.media = media
 
     @abstractmethod
     def start(self) -> None:
         """Creates the filesystem and mounts it."""
 
     @abstractmethod
-    def stop(self) -> None:
-        """Unmounts it and lets go of the disks."""
+    def mount(self) -> None:
+        """Mounts it again."""
 
-    @abstractmethod
+    def unmount(self) -> None:
+        run("umount", self.mountpoint)
+
+    def stop(self) -> None:
+        """Ends it for good."""
+        self.unmount()
+
     def sync(self) -> None:
         """Returns once everything written is durable."""
+        run("sync", "--file-system", self.mountpoint)
 
-    def make_image(self, disk: Path) -> Path:
-        image = disk / "image"
-        with image.open("wb") as file:
-            file.truncate(self.disk_bytes)
-        return image
+    def refresh(self) -> None:
+        """Mounts every layer afresh, so that no cache holds anything."""
+        self.unmount()
+        with ThreadPoolExecutor(len(self.media)) as threads:
+            for chilled in [threads.submit(disk.chill) for disk in self.media]:
+                chilled.result()
+        self.mount()
+
+    def directories(self, count: int) -> list[Path]:
+        return [disk.as_directory() for disk in self.media[:count]]
+
+    def counts(self) -> list[Counts]:
+        return [counts for disk in self.media if (counts := disk.counts())]
 
 
 class Repairable(System):
@@ -56,20 +72,22 @@ class Repairable(System):
 
 class Twillfs(Repairable):
     packages = ("fuse3",)
+    launcher: tuple[str, ...] = ()
 
     def command(self, *arguments: str | Path) -> str:
         return run(os.environ["TWILLFS"], *arguments)
 
     def start(self) -> None:
+        *self.disks, self.spare = self.directories(DISK_COUNT + 1)
         self.command("create", *self.disks)
         self.mount()
 
     def mount(self, *flags: str) -> None:
         # The usual limit on descriptors, which must be enough at any scale.
         limited = ("prlimit", "--nofile=1024:1024", os.environ["TWILLFS"])
-        run(*limited, "mount", *flags, *self.disks, self.mountpoint)
+        run(*self.launcher, *limited, "mount", *flags, *self.disks, self.mountpoint)
 
-    def stop(self) -> None:
+    def unmount(self) -> None:
         self.command("unmount", self.mountpoint)
 
     def sync(self) -> None:
@@ -79,7 +97,7 @@ class Twillfs(Repairable):
         self.command("scrub", self.mountpoint)
 
     def lose_disk(self) -> None:
-        self.stop()
+        self.unmount()
         run("find", self.disks[0], "-mindepth", "1", "-delete")
         self.mount()
 
@@ -93,13 +111,13 @@ class Twillfs(Repairable):
     @contextmanager
     def two_disks_gone(self) -> Iterator[None]:
         """Read-only meanwhile, so that the two come back with nothing to catch up on."""
-        self.stop()
+        self.unmount()
         for disk in self.disks[:2]:
             mount_tmpfs(disk, MIB)
         self.mount("-o", "ro")
         self.expect_status(1)
         yield
-        self.stop()
+        self.unmount()
         run("umount", *self.disks[:2])
         self.mount()
 
@@ -111,46 +129,53 @@ class Twillfs(Repairable):
         return int(words[words.index("VmHWM:") + 1]) / 1024
 
 
+class OldKernelTwillfs(Twillfs):
+    """The daemon is told that the kernel is old, and takes the paths that it has for those before 6.18."""
+
+    launcher = ("setarch", os.uname().machine, "--uname-2.6")
+
+
 class Btrfs(Repairable):
     packages = ("btrfs-progs",)
 
     def start(self) -> None:
-        self.descriptors: list[int] = []
-        *self.devices, self.spare_device = map(self.attach, [*self.disks, self.spare])
+        *self.devices, self.spare = (disk.as_device() for disk in self.media)
         run("mkfs.btrfs", "--quiet", "-d", "raid6", "-m", "raid1c3", *self.devices)
         self.mount()
 
-    def attach(self, disk: Path) -> str:
-        device = run("losetup", "--find", "--show", self.make_image(disk)).strip()
-        # Detaching an open device defers it to the last close, so even a crash leaves none behind.
-        self.descriptors.append(os.open(device, os.O_RDONLY))
-        run("losetup", "--detach", device)
-        return device
-
-    def mount(self, *options: str) -> None:
-        members = [f"device={device}" for device in self.devices]
-        run("mount", "-t", "btrfs", "-o", ",".join([*members, *options]), self.devices[0], self.mountpoint)
-
-    def stop(self) -> None:
-        run("umount", self.mountpoint)
-        for descriptor in self.descriptors:
-            os.close(descriptor)
-
-    def sync(self) -> None:
-        run("sync", "--file-system", self.mountpoint)
+    def mount(self) -> None:
+        options = [f"device={device}" for device in self.devices]
+        if len(self.devices) < DISK_COUNT:
+            options.append("degraded")
+        run("mount", "-t", "btrfs", "-o", ",".join(options), self.devices[0], self.mountpoint)
 
     def scrub(self) -> None:
         run("btrfs", "scrub", "start", "-B", self.mountpoint)
 
     def lose_disk(self) -> None:
-        run("umount", self.mountpoint)
+        self.unmount()
         lost = self.devices.pop(0)
         run("btrfs", "device", "scan", "--forget", lost)
         run("wipefs", "--all", lost)
-        self.mount("degraded")
+        self.mount()
 
     def rebuild(self) -> None:
-        run("btrfs", "replace", "start", "-B", "1", self.spare_device, self.mountpoint)
+        run("btrfs", "replace", "start", "-B", "1", self.spare, self.mountpoint)
+        self.devices.append(self.spare)
+
+
+class Ext4(System):
+    """On one disk."""
+
+    packages = ("e2fsprogs",)
+
+    def start(self) -> None:
+        self.device = self.media[0].as_device()
+        make_ext4(self.device)
+        self.mount()
+
+    def mount(self) -> None:
+        mount_ext4(self.device, self.mountpoint)
 
 
 class ZfsFuse(System):
@@ -167,7 +192,15 @@ class ZfsFuse(System):
             stderr=subprocess.DEVNULL,
         )
         wait_until("zfs-fuse to start", Path("/run/zfs/zfs_socket").exists)
-        run("zpool", "create", "-m", self.mountpoint, "bench", "raidz2", *map(self.make_image, self.disks))
+        self.disks = self.directories(DISK_COUNT)
+        images = [make_image(disk, self.media[0].size_bytes * 9 // 10) for disk in self.disks]
+        run("zpool", "create", "-m", self.mountpoint, "bench", "raidz2", *images)
+
+    def mount(self) -> None:
+        run("zpool", "import", *(f"-d{disk}" for disk in self.disks), "bench")
+
+    def unmount(self) -> None:
+        run("zpool", "export", "bench")
 
     def stop(self) -> None:
         # Nothing on it is wanted, and its own shutdown takes seconds.
@@ -184,11 +217,12 @@ class Mergerfs(System):
     packages = ("mergerfs",)
 
     def start(self) -> None:
+        self.disks = self.directories(DISK_COUNT)
+        self.mount()
+
+    def mount(self) -> None:
         # By default it shuns any disk with under 4 GiB free.
         run("mergerfs", "-o", "minfreespace=1M", ":".join(map(str, self.disks)), self.mountpoint)
-
-    def stop(self) -> None:
-        run("umount", self.mountpoint)
 
     def sync(self) -> None:
         run("sync", "--file-system", *self.disks)
@@ -196,7 +230,9 @@ class Mergerfs(System):
 
 SYSTEMS: dict[str, type[System]] = {
     "twillfs": Twillfs,
+    "twillfs-old": OldKernelTwillfs,
     "btrfs": Btrfs,
+    "ext4": Ext4,
     "zfs-fuse": ZfsFuse,
     "mergerfs": Mergerfs,
 }
@@ -211,7 +247,7 @@ def fresh(kind: type[Kind], scratch: Path, medium: str, disk_bytes: int) -> Iter
     mountpoint = scratch / "mnt"
     mountpoint.mkdir(exist_ok=True)
     with scratch_disks(scratch, medium, disk_bytes) as disks:
-        system = kind(mountpoint, disks, disk_bytes)
+        system = kind(mountpoint, disks)
         system.start()
         if not mountpoint.is_mount():
             raise Failure(f"{kind.__name__} did not mount")
