@@ -14,13 +14,13 @@ use fuser::{
 use super::connection::Connection;
 use super::convert::file_attr;
 use super::pages::Pages;
+use super::room::Awaited;
 use super::syncs::Syncs;
 use super::turns::Turns;
 use super::{THREADS, kernel};
-use crate::error::Error as PoolError;
 use crate::fs::{
-    ACCESS_ACL, Attributes, Entry, Error, Filesystem, InodeId, Kind, Result, SET_GROUP_ID,
-    SetAttributes, XattrMode,
+    ACCESS_ACL, Attributes, Entry, Filesystem, InodeId, Kind, Result, SET_GROUP_ID, SetAttributes,
+    XattrMode,
 };
 
 /// Every change comes through the kernel, so what it has cached cannot go stale.
@@ -51,6 +51,7 @@ pub struct Adapter {
     pub connection: Arc<Connection>,
     pub turns: Arc<Turns>,
     pub pages: Arc<Pages>,
+    pub awaited: Awaited,
     pub capabilities: InitFlags,
     /// Whether the kernel is told to stop sending `open` and `release`.
     pub skips_opens: bool,
@@ -67,6 +68,7 @@ impl Adapter {
             pages: Arc::new(Pages::new(turns.clone())),
             turns,
             connection,
+            awaited: Awaited::default(),
             skips_opens: false,
             capabilities: InitFlags::empty(),
             syncs_names,
@@ -127,17 +129,6 @@ impl Adapter {
         {
             log::debug!("inode {inode} keeps its space for now: {error}");
         }
-    }
-
-    /// Runs what needs space. `unlink` returns before its `forget` is served, so a full pool first
-    /// deletes the files that only wait for that.
-    pub fn with_room<T>(&self, operation: impl Fn() -> Result<T>) -> Result<T> {
-        let orphans = match operation() {
-            Err(Error::Pool(PoolError::NoSpace)) => self.filesystem.orphans(),
-            result => return result,
-        };
-        orphans.into_iter().for_each(|inode| self.delete_if_evicted(inode));
-        operation()
     }
 
     pub fn set_attributes(

@@ -9,6 +9,7 @@ mod loop_device;
 mod options;
 mod pages;
 mod requests;
+mod room;
 mod syncs;
 mod syscall;
 mod table;

@@ -77,7 +77,7 @@ impl Filesystem for Adapter {
             drop_privileges,
             ..SetAttributes::default()
         };
-        reply_attr(reply, self.set_attributes(request, inode.0, set));
+        reply_attr(reply, self.with_room(|| self.set_attributes(request, inode.0, set)));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -94,7 +94,8 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.begin();
         let new = NewInode { device, ..convert::new_inode(mode, umask, owner) };
-        reply_entry(reply, self.settled(self.filesystem.create(parent.0, name, new)));
+        let made = self.with_room(|| self.filesystem.create(parent.0, name, new));
+        reply_entry(reply, self.settled(made));
     }
 
     fn mkdir(
@@ -109,7 +110,8 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.turns.begin();
-        let made = self.filesystem.symlink(parent.0, name, target.as_ref(), convert::owner(owner));
+        let (target, owner) = (target.as_os_str(), convert::owner(owner));
+        let made = self.with_room(|| self.filesystem.symlink(parent.0, name, target, owner));
         reply_entry(reply, self.settled(made));
     }
 
@@ -118,7 +120,8 @@ impl Filesystem for Adapter {
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let _turn = self.turns.begin();
-        let made = self.filesystem.create(parent.0, name, convert::new_inode(mode, umask, owner));
+        let new = convert::new_inode(mode, umask, owner);
+        let made = self.with_room(|| self.filesystem.create(parent.0, name, new));
         reply_created(reply, self.settled(made));
     }
 
@@ -128,13 +131,14 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.begin();
         let new = convert::new_inode(mode, umask, owner);
-        reply_created(reply, self.filesystem.create_unnamed(parent.0, new));
+        reply_created(reply, self.with_room(|| self.filesystem.create_unnamed(parent.0, new)));
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.turns.begin();
         self.settle_unnamed(inode.0);
-        reply_entry(reply, self.settled(self.filesystem.link(inode.0, parent.0, name)));
+        let linked = self.with_room(|| self.filesystem.link(inode.0, parent.0, name));
+        reply_entry(reply, self.settled(linked));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -153,12 +157,13 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.begin();
         let (from, to) = ((parent.0, name), (new_parent.0, new_name));
-        let renamed = convert::rename_mode(flags).and_then(|mode| match whiteout_owner {
+        let rename = |mode| match whiteout_owner {
             None => self.filesystem.rename(parent.0, name, new_parent.0, new_name, mode),
             Some(owner) => {
                 self.filesystem.rename_leaving_whiteout(from, to, mode, convert::owner(owner))
             }
-        });
+        };
+        let renamed = convert::rename_mode(flags).and_then(|mode| self.with_room(|| rename(mode)));
         reply_empty(reply, self.settled(renamed));
     }
 
@@ -333,7 +338,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.turns.begin();
-        let set = |mode| self.set_xattr(request, inode.0, name, value, mode);
+        let set = |mode| self.with_room(|| self.set_xattr(request, inode.0, name, value, mode));
         reply_empty(reply, convert::xattr_mode(flags).and_then(set));
     }
 

@@ -12,6 +12,7 @@ mod mapped;
 mod names;
 mod overlay;
 mod permissions;
+mod room;
 mod scale;
 mod sharing;
 mod support;
