@@ -17,6 +17,7 @@ mod machines;
 mod power;
 mod replace;
 mod returning;
+mod room;
 mod scrub;
 mod sick;
 mod space;
