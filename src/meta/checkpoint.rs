@@ -56,7 +56,8 @@ fn write_in_slices(slicer: &mut Slicer<'_>, mut changes: &[Change]) -> Result<()
         });
         let (part, _) = changes.split_at(fitting.count().max(1));
         let budget_pages = (budget_bytes / BLOCK_BYTES as u64).max(1);
-        match slicer.write(part, Slice { budget_pages, ..Slice::PART })? {
+        let leaf_bytes = slicer.leaf_bytes();
+        match slicer.write(part, Slice { budget_pages, leaf_bytes, ..Slice::PART })? {
             Some(count) => (changes, share) = (&changes[count..], USUAL_SHARE),
             None if part.len() > 1 => share *= 4,
             None => find_room(slicer)?,

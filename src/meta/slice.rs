@@ -41,11 +41,19 @@ pub struct Slicer<'a> {
     limit_bytes: u64,
     /// The size of leaf that squeezing has come to, and how many bytes it has yet to try with that.
     squeezing: (u64, u64),
+    /// What was spare when the last round with the widest leaves ended.
+    squeezed_spare_bytes: Option<u64>,
 }
 
 impl<'a> Slicer<'a> {
     pub fn new(store: &'a Store, limit_bytes: u64) -> Slicer<'a> {
-        Slicer { store, limit_bytes, squeezing: (NODE_BYTES, store.sizes().index_used_bytes) }
+        let squeezing = (NODE_BYTES, store.sizes().index_used_bytes);
+        Slicer { store, limit_bytes, squeezing, squeezed_spare_bytes: None }
+    }
+
+    /// The size of leaf that does not undo what squeezing has won.
+    pub fn leaf_bytes(&self) -> u64 {
+        self.squeezing.0
     }
 
     pub fn limit_bytes(&self) -> u64 {
@@ -67,7 +75,15 @@ impl<'a> Slicer<'a> {
             let (leaf_bytes, left_bytes) = self.squeezing;
             let widest_bytes = widest_node_bytes(self.used_bytes());
             self.squeezing = match left_bytes {
-                0 if leaf_bytes >= widest_bytes => break,
+                0 if leaf_bytes >= widest_bytes => {
+                    // Slices pad leaves anew, and another round needs room to work in.
+                    let now_bytes = self.spare_bytes();
+                    if now_bytes * 4 >= *self.squeezed_spare_bytes.get_or_insert(now_bytes) * 3 {
+                        break;
+                    }
+                    self.squeezed_spare_bytes = None;
+                    (leaf_bytes, self.used_bytes())
+                }
                 0 => ((leaf_bytes * 4).min(widest_bytes), self.used_bytes()),
                 _ => (leaf_bytes, left_bytes.saturating_sub(self.squeeze(leaf_bytes)?)),
             };
