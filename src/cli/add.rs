@@ -16,6 +16,9 @@ use crate::text::{plain, size};
 /// New bands use the disk at once. `twillfs restripe` spreads old data over it too.
 #[derive(clap::Args)]
 pub struct Args {
+    /// Keep only metadata on it: for an SSD beside hard disks
+    #[arg(long)]
+    metadata: bool,
     /// The pool's mountpoint
     #[arg(value_name = "MNT")]
     mountpoint: PathBuf,
@@ -34,12 +37,17 @@ pub fn run(args: Args) -> Result<u8> {
         "an absent member was last seen at {name}; take it back with `twillfs online`, or put a \
          new disk in its place with `twillfs replace`"
     );
+    if args.metadata {
+        target.take_in(&args.directory, Request::AddMetadata { path })?;
+        say(format!("Added {} as a metadata disk.", plain(&args.directory)))?;
+        return Ok(EXIT_OK);
+    }
     target.take_in(&args.directory, Request::Add { path })?;
     let status = target.report()?.status;
     say(format!(
         "Added {}. The pool has {} disks and {} free.",
         plain(&args.directory),
-        status.disks.len(),
+        status.data_disks().count(),
         size(status.space.available_bytes)
     ))?;
     Ok(EXIT_OK)

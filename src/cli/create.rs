@@ -27,6 +27,9 @@ pub struct Args {
     /// When a grid with a superparity disk computes it [default: sealed]
     #[arg(long, value_name = "WHEN")]
     superparity: Option<Superparity>,
+    /// A directory on a fast disk, to hold only metadata; may be given more than once
+    #[arg(long, value_name = "DIR")]
+    metadata: Vec<PathBuf>,
     /// For a grid: the data disks row by row, the row parities, the column parities, the superparity
     #[arg(value_name = "DIR", required = true)]
     directories: Vec<PathBuf>,
@@ -41,11 +44,10 @@ enum Superparity {
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let typed = paths::split_lists(&args.directories)?;
-    let disks = typed.iter().map(|path| paths::directory(path));
-    let disks = disks.collect::<Result<Vec<_>>>()?;
-    paths::check_apart(&disks)?;
-    paths::check_distinct(&disks)?;
+    let (disks, metadata_paths) = (resolve(&args.directories)?, resolve(&args.metadata)?);
+    let all = [&disks[..], &metadata_paths].concat();
+    paths::check_apart(&all)?;
+    paths::check_distinct(&all)?;
     let code = args.choice.resolve(disks.len())?.unwrap_or(CodeName::Evenodd);
     let has_superparity = Code::get(&code, disks.len())?.superparity_column().is_some();
     ensure!(
@@ -54,13 +56,18 @@ pub fn run(args: Args) -> Result<u8> {
     );
     let live_superparity = args.superparity == Some(Superparity::Live);
 
-    let created = create(&disks, &CreateOptions { code: code.clone(), live_superparity })?;
+    let beside = match metadata_paths.len() {
+        0 => String::new(),
+        fast => format!(", and {}", count(fast, "metadata disk")),
+    };
+    let options = CreateOptions { code: code.clone(), live_superparity, metadata_paths };
+    let created = create(&disks, &options)?;
     created.warnings.iter().for_each(output::warn);
-    paths::warn_if_on_root_filesystem(&disks);
+    paths::warn_if_on_root_filesystem(&all);
     let once_sealed =
         if has_superparity && !live_superparity { ", and of any 3 once sealed" } else { "" };
     say(format!(
-        "Created a pool of {} disks with the code {code}: {} usable.\n\
+        "Created a pool of {} disks with the code {code}{beside}: {} usable.\n\
          It survives the loss of any {}{once_sealed}.\n\
          Mount it with `twillfs mount DIR... MNT`.",
         disks.len(),
@@ -70,13 +77,18 @@ pub fn run(args: Args) -> Result<u8> {
     Ok(EXIT_OK)
 }
 
+fn resolve(typed: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    paths::split_lists(typed)?.iter().map(|path| paths::directory(path)).collect()
+}
+
 /// Labels the directories, and gives the pool a root directory that belongs to this user.
 pub fn create(disks: &[PathBuf], options: &CreateOptions) -> Result<Created> {
     let host = Arc::new(RealHost::new());
     let mut created = Pool::create(host.clone(), disks, options)?;
     let owner = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     let format = || -> Result<()> {
-        let pool = Pool::open(host, disks, Options::default())?;
+        let pool =
+            Pool::open(host, &[disks, &options.metadata_paths].concat(), Options::default())?;
         Filesystem::format(pool.volume(), owner)?;
         created.warnings.extend(pool.status().disks.iter().filter_map(warning));
         Ok(pool.close()?)

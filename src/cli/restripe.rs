@@ -19,7 +19,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<u8> {
     args.job.run("The restripe has finished.", |target| {
-        let code = args.choice.resolve(target.report()?.status.disks.len())?;
+        let code = args.choice.resolve(target.report()?.status.data_disks().count())?;
         Ok(JobRequest::Restripe { code: code.map(|name| name.to_string()) })
     })
 }

@@ -26,6 +26,10 @@ pub(crate) enum Request {
     Add {
         path: OsString,
     },
+    /// Not a field of `Add`, which an older daemon would ignore.
+    AddMetadata {
+        path: OsString,
+    },
     Replace {
         old: OsString,
         new: OsString,

@@ -75,6 +75,9 @@ impl Service {
             Request::Add { path } => {
                 return Ok(Reply::Notes(self.pool.add(&self.disk_path(path)?)?));
             }
+            Request::AddMetadata { path } => {
+                return Ok(Reply::Notes(self.pool.add_metadata_disk(&self.disk_path(path)?)?));
+            }
             Request::Replace { old, new } => {
                 let new = self.disk_path(new)?;
                 self.pool.replace(&old, &new)?;

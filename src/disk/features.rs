@@ -16,6 +16,9 @@ impl Feature {
     /// Held only while there are overwrites that have yet to reach their stripes.
     pub const DEFERRED_OVERWRITES: Feature = Feature { bit: 0, name: "deferred-overwrites" };
 
+    /// Some members hold metadata alone, and the labels end with a list of them.
+    pub const METADATA_DISKS: Feature = Feature { bit: 1, name: "metadata-disks" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
@@ -23,6 +26,7 @@ impl Feature {
     /// Bits and names are part of the disk format and of `status`.
     const KNOWN: &[Feature] = &[
         Feature::DEFERRED_OVERWRITES,
+        Feature::METADATA_DISKS,
         #[cfg(test)]
         Feature::TRIAL,
     ];
@@ -49,6 +53,15 @@ impl Features {
 
     pub fn remove(&mut self, feature: Feature) {
         self.0 &= !(1 << feature.bit);
+    }
+
+    pub fn with(mut self, feature: Feature, is_set: bool) -> Features {
+        if is_set {
+            self.insert(feature)
+        } else {
+            self.remove(feature)
+        }
+        self
     }
 
     pub fn names(self) -> Vec<String> {

@@ -1,6 +1,5 @@
 //! The label: which pool a disk belongs to, and the pool's members as that disk last knew them.
 
-use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::io::{self, IoSliceMut};
 use std::os::unix::ffi::OsStrExt;
@@ -10,8 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::{BLOCK_BYTES, Disk, Features, FileId};
-use crate::codec;
+use super::{BLOCK_BYTES, Disk, Features, FileId, Role};
 
 const MAGIC: &[u8; 8] = b"twillfs\n";
 const FORMAT_VERSION: u32 = 1;
@@ -44,7 +42,7 @@ pub struct Roster {
     pub members: Vec<Member>,
     /// Where the index and the journal start; `meta` gives it meaning.
     pub root: Bytes,
-    /// Kept in the header, where every release looks.
+    /// Kept in the header, where every release looks. `flags` adds what follows from the members.
     #[serde(skip)]
     pub features: Features,
 }
@@ -71,6 +69,9 @@ pub struct Member {
     /// The space that the pool has or could have on the disk, as last measured.
     pub capacity_bytes: u64,
     pub errors: ErrorCounts,
+    /// Kept after the roster, so that a pool of data disks has the labels that it always had.
+    #[serde(skip)]
+    pub role: Role,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -141,6 +142,7 @@ impl Member {
             metadata: MetadataCopy::None,
             capacity_bytes,
             errors: ErrorCounts::default(),
+            role: Role::Data,
         }
     }
 }
@@ -163,12 +165,6 @@ impl Roster {
         let replaces =
             |member: &&Member| member.predecessor.as_ref().is_some_and(|old| old.serial == serial);
         self.members.iter().find(replaces)
-    }
-
-    /// The members that were in use when this was written.
-    pub fn active(&self) -> BTreeSet<DiskId> {
-        let active = self.members.iter().filter(|member| member.standing == Standing::Active);
-        active.map(|member| member.id).collect()
     }
 
     /// Stops trusting anything that a disk is supposed to hold. The last copy of the metadata
@@ -205,6 +201,7 @@ impl Roster {
 
     fn is_sane(&self) -> bool {
         (1..=crate::code::MAX_DISKS).contains(&self.members.len())
+            && self.data_members().next().is_some()
             && self.members.is_sorted_by(|a, b| a.id < b.id)
             && self.members.iter().all(|member| member.id.0 < self.next_disk)
             && (1..u64::MAX / 2).contains(&self.epoch)
@@ -214,12 +211,12 @@ impl Roster {
 impl Label {
     fn encode(&self) -> Bytes {
         let mut bytes = vec![0; HEADER_BYTES];
-        codec::encode_into(self, &mut bytes);
+        self.encode_body(&mut bytes);
         let body_bytes = (bytes.len() - HEADER_BYTES) as u32;
         bytes[..8].copy_from_slice(MAGIC);
         bytes[16..20].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
         bytes[20..24].copy_from_slice(&body_bytes.to_le_bytes());
-        bytes[24..32].copy_from_slice(&self.roster.features.bits().to_le_bytes());
+        bytes[24..32].copy_from_slice(&self.roster.flags().bits().to_le_bytes());
         let checksum = XxHash3_64::oneshot(&bytes[16..]);
         bytes[8..16].copy_from_slice(&checksum.to_le_bytes());
         // Padded, so that a slightly longer label needs no new space on a full disk.
@@ -306,10 +303,6 @@ fn read_copy(disk: &dyn Disk, file: FileId) -> io::Result<Found> {
     let Some(features) = features.filter(|_| version <= FORMAT_VERSION) else {
         return Ok(Found::NewerFormat { version });
     };
-    Ok(match codec::decode::<Label>(&bytes[HEADER_BYTES..]) {
-        Ok(Label { serial, roster }) if roster.is_sane() => {
-            Found::Label(Label { serial, roster: Roster { features, ..roster } })
-        }
-        _ => Found::Unreadable,
-    })
+    let label = Label::decode_body(&bytes[HEADER_BYTES..], features);
+    Ok(label.filter(|label| label.roster.is_sane()).map_or(Found::Unreadable, Found::Label))
 }

@@ -7,6 +7,7 @@ mod features;
 mod host;
 pub mod label;
 mod probe;
+mod roles;
 mod set;
 #[cfg(test)]
 pub mod sim;
@@ -20,6 +21,7 @@ pub use features::{Feature, Features};
 pub use host::RealHost;
 pub use label::{DiskId, Member, MetadataCopy, Standing};
 pub use probe::{Candidate, Probe};
+pub use roles::Role;
 pub use set::{DiskSet, Fault, Link, Redundancy};
 pub use stopwatch::Stopwatch;
 pub use writes::Writes;

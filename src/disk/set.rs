@@ -28,6 +28,8 @@ pub struct Redundancy {
     pub grid: Option<Arc<Code>>,
     /// A superparity disk that is not being kept up to date.
     pub dormant: Option<DiskId>,
+    /// The metadata disks, which have no band to lose.
+    pub bandless: BTreeSet<DiskId>,
 }
 
 /// Where the blocks of one member can be read.
@@ -98,8 +100,13 @@ impl Link {
 }
 
 impl Redundancy {
+    /// Whether the loss of this disk costs the data any of its tolerance.
+    pub fn counts(&self, id: DiskId) -> bool {
+        Some(id) != self.dormant && !self.bandless.contains(&id)
+    }
+
     pub fn survives(&self, lost: &BTreeSet<DiskId>) -> bool {
-        let counted = lost.iter().filter(|&&id| Some(id) != self.dormant);
+        let counted = lost.iter().filter(|&&id| self.counts(id));
         counted.clone().count() <= self.tolerance
             || self.grid.as_ref().is_some_and(|code| {
                 let mut columns: Vec<usize> =
@@ -403,6 +410,7 @@ impl State {
     }
 
     fn judge(&mut self) {
+        self.redundancy.bandless = self.roster.metadata_disks();
         let holders = self.select(|member, on| on && member.metadata == MetadataCopy::Current);
         self.available = !holders.is_empty() && self.redundancy.survives(&self.select(|_, on| !on));
     }

@@ -313,7 +313,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.turns.begin();
-        let usage = self.filesystem.volume().usage();
+        let usage = self.filesystem.volume().usage_at_rest();
         let free_bytes = usage.total_bytes.saturating_sub(usage.used_bytes);
         let [total, free, available] = [usage.total_bytes, free_bytes, usage.available_bytes]
             .map(|bytes| bytes / BLOCK_BYTES as u64);

@@ -42,7 +42,9 @@ pub fn read(disks: &DiskSet, pointer: &Pointer) -> (Result<Bytes>, bool) {
     let holders = disks.holders();
     let mut suspect = false;
     let mut slow = Vec::new();
-    for copy in holders.iter().filter_map(|&id| Some((id, disks.drive(id)?))) {
+    for copy in
+        disks.holders_by_speed().concat().into_iter().filter_map(|id| Some((id, disks.drive(id)?)))
+    {
         let prompt = !copy.1.is_stalled();
         match prompt.then(|| read_copy(disks, &copy, pointer, false, false)).flatten() {
             Some(Ok(bytes)) => return (Ok(bytes), suspect),

@@ -10,10 +10,10 @@ use super::blank::{
     SMALLEST_DISK_BYTES, erase, opened, require_empty, require_room, shared_device_warning,
     write_first_label,
 };
-use crate::code::{Code, CodeName};
+use crate::code::{Code, CodeName, MAX_DISKS};
 use crate::disk::label::{Identity, Roster};
 use crate::disk::{
-    BLOCK_BYTES, Candidate, DiskId, DiskSet, Drive, Host, Member, MetadataCopy, Probe,
+    BLOCK_BYTES, Candidate, DiskId, DiskSet, Drive, Host, Member, MetadataCopy, Probe, Role,
 };
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
@@ -22,6 +22,14 @@ use crate::volume::{Settings, Superparity, Volume};
 pub struct CreateOptions {
     pub code: CodeName,
     pub live_superparity: bool,
+    /// Directories for the metadata alone.
+    pub metadata_paths: Vec<PathBuf>,
+}
+
+impl CreateOptions {
+    pub fn new(code: CodeName) -> CreateOptions {
+        CreateOptions { code, live_superparity: false, metadata_paths: Vec::new() }
+    }
 }
 
 pub struct Created {
@@ -52,7 +60,12 @@ impl Pool {
         let settings =
             Settings { code: options.code.to_string(), tolerance, superparity, draining: None };
 
-        let probed = Probe::all(&host, paths, true, DEFAULT_DISK_TIMEOUT);
+        // The data disks come first, since a grid's columns are their ids.
+        let paths = [paths, &options.metadata_paths].concat();
+        if paths.len() > MAX_DISKS {
+            refuse!("a pool has at most {MAX_DISKS} disks, metadata disks included");
+        }
+        let probed = Probe::all(&host, &paths, true, DEFAULT_DISK_TIMEOUT);
         let candidates = (paths.iter().zip(probed))
             .map(|(path, probed)| require_empty(opened(path, probed)?))
             .collect::<Result<Vec<_>>>()?;
@@ -63,7 +76,11 @@ impl Pool {
             let capacity_bytes = candidate.space.available_bytes / sharing.count() as u64;
             require_room(&candidate.path, capacity_bytes, SMALLEST_DISK_BYTES)?;
             let identity = Identity::new(host.random(), &candidate.path);
-            members.push(Member::new(DiskId(index as u16), identity, capacity_bytes));
+            let role = if index < code.columns() { Role::Data } else { Role::Metadata };
+            members.push(Member {
+                role,
+                ..Member::new(DiskId(index as u16), identity, capacity_bytes)
+            });
         }
         for index in first_holders(&code, &members) {
             members[index].metadata = MetadataCopy::Current;
@@ -105,19 +122,27 @@ fn format(
     Ok((volume.usage().available_bytes, disks.redundancy().tolerance))
 }
 
+/// The largest metadata disks, and data disks for the copies that are left or that a grid fixes.
+fn first_holders(code: &Code, members: &[Member]) -> Vec<usize> {
+    let fixed = code.metadata_columns();
+    let copies = fixed.as_ref().map_or(code.tolerance() + 1, Vec::len);
+    let mut fast: Vec<usize> = (code.columns()..members.len()).collect();
+    fast.sort_by_key(|&index| Reverse(members[index].capacity_bytes));
+    fast.truncate(copies);
+    let slow = fixed.unwrap_or_else(|| largest(&members[..code.columns()], copies - fast.len()));
+    [fast, slow].concat()
+}
+
 /// The largest disks. Among equals, ones far apart in the list, since neighbours tend to share a
 /// controller or an enclosure.
-fn first_holders(code: &Code, members: &[Member]) -> Vec<usize> {
-    let copies = code.tolerance() + 1;
-    code.metadata_columns().unwrap_or_else(|| {
-        let spread: Vec<usize> = (0..copies).map(|copy| copy * members.len() / copies).collect();
-        let largest_bytes = members.iter().map(|member| member.capacity_bytes).max().unwrap_or(0);
-        let shortfall =
-            |index: usize| (largest_bytes - members[index].capacity_bytes) / (largest_bytes / 16);
-        let mut order: Vec<usize> = (0..members.len()).collect();
-        order.sort_by_key(|&index| (shortfall(index), Reverse(spread.contains(&index))));
-        order[..copies].to_vec()
-    })
+fn largest(members: &[Member], copies: usize) -> Vec<usize> {
+    let spread: Vec<usize> = (0..copies).map(|copy| copy * members.len() / copies).collect();
+    let largest_bytes = members.iter().map(|member| member.capacity_bytes).max().unwrap_or(0);
+    let shortfall =
+        |index: usize| (largest_bytes - members[index].capacity_bytes) / (largest_bytes / 16);
+    let mut order: Vec<usize> = (0..members.len()).collect();
+    order.sort_by_key(|&index| (shortfall(index), Reverse(spread.contains(&index))));
+    order[..copies].to_vec()
 }
 
 fn shared_devices(candidates: &[Candidate]) -> Vec<String> {

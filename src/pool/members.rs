@@ -11,7 +11,7 @@ use super::attach::{TAKEN_OFFLINE, attach};
 use super::blank::{self, SMALLEST_DISK_BYTES};
 use crate::code::MAX_DISKS;
 use crate::disk::label::{Found, Identity};
-use crate::disk::{Candidate, DiskId, Drive, Lane, Member, Probe, Standing};
+use crate::disk::{Candidate, DiskId, Drive, Lane, Member, Probe, Role, Standing};
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
 use crate::volume::Committer;
@@ -132,26 +132,14 @@ impl Pool {
         let _searching = self.claim_path(path);
         let committer = self.volume.lock()?;
         self.volume.require_no_grid("add a disk to")?;
-        let roster = self.disks.roster();
-        if roster.members.len() >= MAX_DISKS || roster.next_disk == u16::MAX {
-            refuse!(
-                "a pool has at most {MAX_DISKS} disks; use `twillfs replace` to move to larger ones"
-            );
-        }
-        let candidate = self.probe_empty(path)?;
-        let capacity_bytes = candidate.space.available_bytes;
-        blank::require_room(path, capacity_bytes, SMALLEST_DISK_BYTES)?;
-        let (identity, drive) = self.label_new_disk(candidate)?;
-        self.disks.join(Member::new(DiskId(roster.next_disk), identity, capacity_bytes), drive);
-        committer.note_arrival();
-        self.record_members()?;
+        self.enrol(&committer, path, Role::Data, SMALLEST_DISK_BYTES)?;
         // Bands that were made ahead of a writer would keep new data off the disk.
         if let Err(error) = committer.reclaim() {
             log::warn!("new data may fill some old bands first: {error}");
         }
 
         let mut notes = Vec::from_iter(self.shared_device_warning(path));
-        let (chosen, count) = (self.volume.settings().code, roster.members.len() + 1);
+        let (chosen, count) = (self.volume.settings().code, self.disks.data_disks().len());
         if let Some(code) = self
             .volume
             .code_for(count)
@@ -163,6 +151,30 @@ impl Pool {
             ));
         }
         Ok(notes)
+    }
+
+    /// Makes a member of an empty directory that has `needed_bytes` free.
+    pub(super) fn enrol(
+        &self,
+        committer: &Committer<'_>,
+        path: &Path,
+        role: Role,
+        needed_bytes: u64,
+    ) -> Result<()> {
+        let roster = self.disks.roster();
+        if roster.members.len() >= MAX_DISKS || roster.next_disk == u16::MAX {
+            refuse!(
+                "a pool has at most {MAX_DISKS} disks; use `twillfs replace` to move to larger ones"
+            );
+        }
+        let candidate = self.probe_empty(path)?;
+        let capacity_bytes = candidate.space.available_bytes;
+        blank::require_room(path, capacity_bytes, needed_bytes)?;
+        let (identity, drive) = self.label_new_disk(candidate)?;
+        let member = Member::new(DiskId(roster.next_disk), identity, capacity_bytes);
+        self.disks.join(Member { role, ..member }, drive);
+        committer.note_arrival();
+        self.record_members()
     }
 
     /// Drops a member that holds nothing any more.

@@ -8,6 +8,7 @@ mod attach;
 mod blank;
 mod create;
 mod events;
+mod fast;
 mod labels;
 mod members;
 mod open;

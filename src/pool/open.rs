@@ -79,11 +79,12 @@ impl Pool {
         let absent = disks.absent();
         let salvages = options.read_only && options.salvage;
         if !disks.is_available() && !salvages {
+            let absent = disks.absent_data();
             return Err(Error::LacksDisks(format!(
                 "{} of {} ({}), and the pool survives {}; nothing is harmed, so bring them back, \
                  or save what remains with `twillfs extract`",
                 absent.len(),
-                found.members.len(),
+                found.data_members().count(),
                 disks.paths(&absent),
                 redundancy.tolerance
             )));
@@ -121,7 +122,7 @@ impl Pool {
                 disks.edit(|roster| roster.forks.push(fork));
             }
             // A clean label lets a majority mount without asking what the rest have done.
-            None if found.clean => disks.require_half_of(found.active()),
+            None if found.clean => disks.require_half_of(found.voters()),
             None => {}
         }
 
@@ -198,13 +199,16 @@ fn keep_offline(disks: &DiskSet, found: &Roster) {
 }
 
 /// Whether the absent disks cannot have gone on by themselves since this roster was written.
+///
+/// Metadata disks are left out on both sides. A pool runs on without them, so they witness nothing,
+/// and they cannot run on without data disks.
 fn is_surely_newest(
     roster: &Roster,
     witnesses: &BTreeSet<DiskId>,
     redundancy: &Redundancy,
 ) -> bool {
     let all: BTreeSet<DiskId> = roster.members.iter().map(|member| member.id).collect();
-    let active = roster.active();
+    let active = roster.voters();
     let unseen = &active - witnesses;
     // A mount needs a majority, but a running pool goes on with as few disks as its code allows.
     let could_have_run_on = !roster.clean && redundancy.survives(&(&all - &unseen));

@@ -65,6 +65,9 @@ impl Pool {
         is_unfinished: bool,
         name: &OsStr,
     ) -> Result<()> {
+        if !member.takes_bands() {
+            return Ok(());
+        }
         if member.predecessor.is_some() && self.volume.has_damaged_files()? {
             refuse!(
                 "the disk that {} replaced may have the damaged files; bring back every absent \
@@ -88,7 +91,7 @@ impl Pool {
 
     /// The members whose old disk is absent, if it could have what is listed as damaged.
     pub(super) fn needed_predecessors(&self) -> BTreeSet<DiskId> {
-        let mut members = self.disks.without_predecessor();
+        let mut members = &self.disks.without_predecessor() & &self.disks.data_disks();
         members.retain(|_| self.volume.has_damaged_files() != Ok(false));
         members
     }
@@ -113,15 +116,22 @@ impl Pool {
 
     /// Lets go of the old disks whose replacements are complete. Returns whether there were any.
     pub fn release_predecessors(&self) -> Result<bool> {
-        let replaced = || {
-            &self.disks.select(|member, _| member.predecessor.is_some()) - &self.volume.impaired()
+        let replaced = || -> Result<BTreeSet<DiskId>> {
+            // All that a metadata disk has to catch up on is its copy.
+            let is_ready = |member: &Member, _| {
+                let is_filling = matches!(member.metadata, MetadataCopy::Behind(_));
+                member.predecessor.is_some() && (member.takes_bands() || !is_filling)
+            };
+            let ready = &self.disks.select(is_ready) - &self.volume.impaired();
+            // An old data disk may have what could not be rebuilt.
+            let keeps_data = !ready.is_empty() && self.volume.has_damaged_files()?;
+            Ok(if keeps_data { &ready - &self.disks.data_disks() } else { ready })
         };
-        // An old disk may have what could not be rebuilt.
-        if replaced().is_empty() || self.volume.has_damaged_files()? {
+        if replaced()?.is_empty() {
             return Ok(false);
         }
         let _committer = self.volume.lock()?;
-        for id in replaced() {
+        for id in replaced()? {
             self.disks.edit_member(id, |member| member.predecessor = None);
             self.disks.set_donor(id, None);
         }

@@ -64,6 +64,8 @@ pub struct DiskStatus {
     pub used_bytes: u64,
     pub behind_bytes: u64,
     pub holds_metadata: bool,
+    #[serde(default)]
+    pub is_metadata_disk: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,6 +84,19 @@ pub enum DiskState {
     Offline,
     Faulted,
     Rebuilding,
+}
+
+impl Status {
+    pub fn data_disks(&self) -> impl Iterator<Item = &DiskStatus> {
+        self.disks.iter().filter(|disk| !disk.is_metadata_disk)
+    }
+
+    /// The current copies of the metadata that are on metadata disks in use.
+    pub fn fast_copies(&self) -> usize {
+        let is_present = |state| matches!(state, DiskState::Online | DiskState::Rebuilding);
+        let fast = self.disks.iter().filter(|disk| disk.is_metadata_disk);
+        fast.filter(|disk| disk.holds_metadata && is_present(disk.state)).count()
+    }
 }
 
 impl PoolState {
@@ -124,7 +139,7 @@ impl Pool {
             path: plain(member.identity.path()),
             state: self.disk_state(member, &impaired),
             reason: self.disks.link(member.id).reason,
-            warning: self.disks.link(member.id).warning(),
+            warning: self.disks.link(member.id).warning().or_else(|| self.outgrown_warning(member)),
             read_errors: member.errors.read,
             write_errors: member.errors.write,
             checksum_errors: member.errors.checksum,
@@ -132,6 +147,7 @@ impl Pool {
             used_bytes: self.volume.held_bytes(member),
             behind_bytes: backlog.get(&member.id).map_or(0, |backlog| backlog.bytes),
             holds_metadata: member.metadata == MetadataCopy::Current,
+            is_metadata_disk: !member.takes_bands(),
         };
         let disks: Vec<DiskStatus> = self.disks.roster().members.iter().map(describe).collect();
         let has_unlisted_damage = self.volume.has_unlisted_damage();
@@ -160,7 +176,7 @@ impl Pool {
             damaged_metadata,
             has_unlisted_damage,
             obstacles: self.obstacles(),
-            features: self.disks.roster().features.names(),
+            features: self.disks.roster().flags().names(),
         }
     }
 
@@ -193,7 +209,7 @@ impl Pool {
     /// How many fewer lost disks the data or the metadata now survives than it should.
     pub(super) fn shortfall(&self, impaired: &BTreeSet<DiskId>) -> usize {
         let redundancy = self.disks.redundancy();
-        let data = impaired.iter().filter(|&&id| Some(id) != redundancy.dormant).count();
+        let data = impaired.iter().filter(|&&id| redundancy.counts(id)).count();
         data.max((redundancy.tolerance + 1).saturating_sub(self.disks.holders().len()))
     }
 }

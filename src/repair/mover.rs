@@ -105,11 +105,11 @@ impl Move {
                     "a pool cannot become a grid, whose disks have fixed roles; create a grid pool and copy the files"
                 );
             }
-            let members = pool.disks().roster().members.len();
-            let code =
-                Code::get(&name, members).map_err(|error| Error::Refused(error.to_string()))?;
+            let data_disks = pool.disks().data_disks();
+            let code = Code::get(&name, data_disks.len())
+                .map_err(|error| Error::Refused(error.to_string()))?;
             (settings.code, settings.tolerance) = (name.to_string(), code.tolerance() as u8);
-            if pool.volume().impaired().len() > code.tolerance() {
+            if (&pool.volume().impaired() & &data_disks).len() > code.tolerance() {
                 refuse!(
                     "{name} would not survive the disks that are absent or behind now; mend the pool first"
                 );
@@ -120,15 +120,17 @@ impl Move {
     }
 
     fn start_remove(running: &mut Option<Move>, pool: &Pool, disk: &OsStr) -> Result<()> {
-        pool.volume().require_no_grid("remove a disk from")?;
         let member = pool.find_member(disk)?;
+        if member.takes_bands() {
+            pool.volume().require_no_grid("remove a disk from")?;
+        }
         match running {
             Some(mover) if mover.removing == Some(member.id) => return Ok(()),
             Some(mover) => return mover.refuse_another(),
             None => {}
         }
-        let (left, needed) =
-            (pool.disks().roster().members.len() - 1, pool.volume().wanted_copies());
+        let left = pool.disks().data_disks().into_iter().filter(|&id| id != member.id).count();
+        let needed = pool.volume().wanted_copies();
         if left < needed {
             refuse!(
                 "without {} the pool would have {left} disks, and it needs {needed} to survive the \
@@ -153,8 +155,10 @@ impl Move {
         committer.reclaim()?;
         let data_bytes = pool.volume().ledger().live_blocks * BLOCK_BYTES as u64;
         let usable_bytes = pool.volume().usable_bytes_under(&settings)?;
-        // Compacting never needs more room than the data has now.
-        if data_bytes > usable_bytes && settings != pool.volume().settings() {
+        // Compacting never needs more room than the data has now, and a metadata disk has none of it.
+        let draining = settings.draining.filter(|id| pool.disks().data_disks().contains(id));
+        let reshapes = Settings { draining, ..settings.clone() } != pool.volume().settings();
+        if data_bytes > usable_bytes && reshapes {
             refuse!(
                 "the pool holds {} and would have room for only {}; delete {} of files or add a disk first",
                 size(data_bytes),
@@ -183,7 +187,8 @@ impl Move {
     /// Why the job must wait. New bands span all disks, so a restripe without one would leave
     /// data with less protection than it had.
     fn obstacle(&self, pool: &Pool) -> Option<String> {
-        let absent = pool.disks().absent().into_iter().find_map(|id| pool.disks().member(id))?;
+        let absent =
+            pool.disks().absent_data().into_iter().find_map(|id| pool.disks().member(id))?;
         let path = plain(absent.identity.path());
         self.removing.is_none().then(|| format!("{path} is absent; bring it back, or replace it"))
     }

@@ -1,5 +1,7 @@
 //! Keeping the right number of metadata copies, on the right disks.
 
+mod fast;
+
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -92,10 +94,12 @@ impl Copies {
         // A copy moves off a disk that something else has filled, before it runs out of room.
         let cramped = roomy_copies(volume, online) < volume.wanted_copies();
         // With no data to balance them, copies go back to the largest disks, where they cost least.
-        let holders = online.iter().filter(|member| member.metadata == MetadataCopy::Current);
+        let holders = (online.iter())
+            .filter(|member| member.metadata == MetadataCopy::Current && member.takes_bands());
         let smallest_bytes = holders.map(|member| member.capacity_bytes).min().unwrap_or(u64::MAX);
         let is_better = |member: &Member| {
             member.capacity_bytes / 8 * 7 > smallest_bytes
+                && member.takes_bands()
                 && fixed.is_empty()
                 && volume.ledger().capacity_blocks == 0
                 && staying_copies(volume, online) == volume.wanted_copies()
@@ -104,7 +108,7 @@ impl Copies {
         let wanted = online.iter().filter(|member| match member.metadata {
             _ if Some(member.id) == draining || is_resting(member.id) => false,
             MetadataCopy::Current => false,
-            _ if fixed.contains(&member.id) => true,
+            _ if fixed.contains(&member.id) || fast::is_due(volume, member, online) => true,
             _ if !short => (cramped || is_better(member)) && volume.space.fits_metadata(member),
             MetadataCopy::Behind(_) => true,
             MetadataCopy::None => !in_grace && volume.space.has_room_for_copy(member),
@@ -112,7 +116,8 @@ impl Copies {
         let room_bytes =
             |member: &Member| member.capacity_bytes.saturating_sub(volume.space.held_bytes(member));
         let best = wanted.min_by_key(|member| {
-            (member.metadata == MetadataCopy::None, Reverse(room_bytes(member)))
+            let is_slow = !fast::is_due(volume, member, online);
+            (member.metadata == MetadataCopy::None, is_slow, Reverse(room_bytes(member)))
         });
         best.map(|member| member.id)
     }
@@ -128,11 +133,13 @@ impl Copies {
             _ if Some(member.id) == draining => true,
             _ if volume.space.fits_metadata(member) => {
                 roomy_copies(volume, online) > volume.wanted_copies()
+                    && !fast::is_kept(volume, member, online)
             }
             _ => spare > 0,
         });
-        let worst = unneeded
-            .min_by_key(|member| (member.metadata == MetadataCopy::Current, member.capacity_bytes));
+        let worst = unneeded.min_by_key(|member| {
+            (member.metadata == MetadataCopy::Current, !member.takes_bands(), member.capacity_bytes)
+        });
         worst.map(|member| member.id)
     }
 }
@@ -144,6 +151,6 @@ fn staying_copies<'a>(volume: &Volume, online: impl IntoIterator<Item = &'a Memb
     online.into_iter().filter(stays).count()
 }
 
-fn roomy_copies(volume: &Volume, online: &[Member]) -> usize {
-    staying_copies(volume, online.iter().filter(|member| volume.space.fits_metadata(member)))
+fn roomy_copies<'a>(volume: &Volume, online: impl IntoIterator<Item = &'a Member>) -> usize {
+    staying_copies(volume, online.into_iter().filter(|member| volume.space.fits_metadata(member)))
 }

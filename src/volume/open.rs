@@ -23,7 +23,7 @@ impl Volume {
         settings: &Settings,
         journal_bytes: u64,
     ) -> Result<Volume> {
-        disks.set_redundancy(settings.redundancy(&Ledger::default(), disks.online().len()));
+        disks.set_redundancy(settings.redundancy(&Ledger::default(), &disks.roster()));
         let store = Store::create(disks.clone(), host.clone(), journal_bytes);
         let record = (Table::Settings.only(), Some(codec::encode(settings)));
         store.checkpoint(Changes::from([record]), u64::MAX / 2)?;

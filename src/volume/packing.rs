@@ -73,7 +73,7 @@ impl Volume {
 
     /// What is moved while a disk is absent would lack that disk when it returns.
     fn may_pack(&self) -> bool {
-        !self.is_read_only() && self.disks.absent().is_empty()
+        !self.is_read_only() && self.disks.absent_data().is_empty()
     }
 
     /// Gives all that the index does not need to the bands. Returns whether there was any.
@@ -158,7 +158,7 @@ impl Packing {
             }
             return Ok(false);
         }
-        let cramped = volume.space.cramped_holders(record_bytes);
+        let cramped = volume.space.disks_to_clear(record_bytes);
         let free_blocks = volume.space.unpromised_blocks().0;
         self.hopeless_blocks = self.hopeless_blocks.map(|blocks| blocks.min(free_blocks));
         if self.band.is_none() && (cramped.is_empty() || self.hopeless_blocks == Some(free_blocks))

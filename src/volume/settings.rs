@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Committer, Volume};
 use crate::code::{Code, CodeName};
+use crate::disk::label::Roster;
 use crate::disk::{DiskId, Redundancy};
 use crate::error::{Error, Result, refuse};
 use crate::meta::{Changes, Table};
@@ -56,13 +57,13 @@ impl Settings {
     }
 
     /// What the weakest data survives.
-    pub(super) fn redundancy(&self, ledger: &Ledger, members: usize) -> Redundancy {
-        let grid = self.grid(members);
+    pub(super) fn redundancy(&self, ledger: &Ledger, roster: &Roster) -> Redundancy {
+        let grid = self.grid(roster.data_members().count());
         let column = grid.as_ref().and_then(|code| code.superparity_column());
         let dormant = column.filter(|_| self.superparity.is_dormant()).map(|at| DiskId(at as u16));
         let weakest = ledger.bands_by_tolerance.keys().fold(self.tolerance, |a, &b| a.min(b));
         let tolerance = usize::from(weakest).saturating_sub(dormant.is_some().into());
-        Redundancy { tolerance, grid, dormant }
+        Redundancy { tolerance, grid, dormant, bandless: roster.metadata_disks() }
     }
 }
 
@@ -72,8 +73,7 @@ impl Volume {
     }
 
     pub(super) fn refresh_redundancy(&self) {
-        let members = self.disks.select(|_, _| true).len();
-        self.disks.set_redundancy(self.settings().redundancy(&self.ledger(), members));
+        self.disks.set_redundancy(self.settings().redundancy(&self.ledger(), &self.disks.roster()));
     }
 
     /// The code of a band on `width` disks, in a pool of that many.
@@ -110,9 +110,8 @@ impl Volume {
         let settings = self.settings();
         self.require_sealable(&settings)?;
         let settings = Settings { superparity: Superparity::Unsealed, ..settings };
-        let members = self.disks.select(|_, _| true).len();
         let behind = self.impaired();
-        if !settings.redundancy(&self.ledger(), members).survives(&behind) {
+        if !settings.redundancy(&self.ledger(), &self.disks.roster()).survives(&behind) {
             refuse!(
                 "the data now depends on the superparity; replace or bring back the lost disks, \
                  then unseal"

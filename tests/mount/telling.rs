@@ -121,7 +121,10 @@ fn without_any_copy_of_the_metadata_the_labels_still_tell() {
                 assert_eq!(of_each_disk(&status, key), of_each_disk(&whole, key));
             }
             assert_eq!((&status["pool"], &status["code"]), (&whole["pool"], &Value::Null));
-            assert_eq!(status["metadata"], json!({"bytes": null, "copies": 0, "damaged": false}));
+            assert_eq!(
+                status["metadata"],
+                json!({"bytes": null, "copies": 0, "fast_copies": 0, "damaged": false})
+            );
             assert_eq!(keys(&status), keys(&whole));
             assert!(status["next_command"].as_str().unwrap().starts_with("twillfs status "));
         }
@@ -141,7 +144,10 @@ fn a_pool_whose_every_index_is_ruined_has_failed() {
         pool.create("");
         [0, 2, 4].iter().for_each(|&disk| rot_range(&pool.medium(disk).join("index"), 0, u64::MAX));
         let status = failed_status(&pool.disks, "The list of files is damaged");
-        assert_eq!(status["metadata"], json!({"bytes": null, "copies": 3, "damaged": true}));
+        assert_eq!(
+            status["metadata"],
+            json!({"bytes": null, "copies": 3, "fast_copies": 0, "damaged": true})
+        );
         assert_eq!(of_each_disk(&status, "state"), json!(["online"].repeat(6)));
         assert_eq!(status["next_command"], Value::Null);
         for words in ["scrub", "extract --to out"] {

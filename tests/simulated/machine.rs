@@ -65,7 +65,7 @@ impl Machine {
         }
         let real = RealHost::new();
         let machine = Arc::new(Machine { real, paths, devices, _scratch: scratch });
-        let options = CreateOptions { code: "evenodd".parse()?, live_superparity: false };
+        let options = CreateOptions::new("evenodd".parse()?);
         Pool::create(machine.clone(), &machine.paths[..MEMBERS], &options)?;
         Ok(machine)
     }

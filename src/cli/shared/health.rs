@@ -15,8 +15,9 @@ pub fn has_damage(status: &Status) -> bool {
 
 /// Whether the pool has failed for want of disks, rather than through damage alone.
 pub fn lacks_disks(status: &Status) -> bool {
-    let absent = status.disks.iter().filter(|disk| !is_present(disk)).count();
-    status.state == PoolState::Failed && (!has_damage(status) || absent > status.tolerance)
+    let absent = status.data_disks().filter(|disk| !is_present(disk)).count();
+    let is_too_many = absent > status.tolerance || status.metadata_copies == 0;
+    status.state == PoolState::Failed && (!has_damage(status) || is_too_many)
 }
 
 /// What is beyond repair, as lines of text.

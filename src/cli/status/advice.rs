@@ -52,6 +52,9 @@ pub fn next(view: &View) -> Option<Advice> {
         let command = format!("twillfs online {mountpoint} {}", quote(&disk.path));
         return advise("Take the offline disk back when it is ready:", command);
     }
+    if status.metadata_copies == 0 && status.data_disks().all(is_present) {
+        return fetch_metadata(status);
+    }
     if lacks_disks(status) {
         return advise(
             "Bring the disks back, and the pool goes on unharmed. If they are gone for good, \
@@ -66,7 +69,8 @@ pub fn next(view: &View) -> Option<Advice> {
             .filter(|_| needs_work);
     };
     if needs_work && status.read_only && !status.sealed {
-        let reason = if absent.len() * 2 < status.disks.len() {
+        let voting = status.data_disks().filter(|disk| is_present(disk)).count();
+        let reason = if voting * 2 > status.data_disks().count() {
             "A read-only pool cannot be repaired. Unmount it, and mount it writable:"
         } else {
             "A read-only pool cannot be repaired. Unmount it, and mount it with the absent disks, \

@@ -10,6 +10,7 @@ pub fn render(view: &View) -> Value {
         json!({
             "id": disk.id,
             "path": disk.path,
+            "role": if disk.is_metadata_disk { "metadata" } else { "data" },
             "state": disk.state.name(),
             "reason": disk.reason,
             "warning": disk.warning,
@@ -51,6 +52,7 @@ pub fn render(view: &View) -> Value {
         "metadata": {
             "bytes": view.known(status.metadata_bytes),
             "copies": status.metadata_copies,
+            "fast_copies": status.fast_copies(),
             "damaged": status.damaged_metadata,
         },
         "disks": disks.collect::<Value>(),

@@ -40,7 +40,7 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         damaged_metadata: is_damaged,
         has_unlisted_damage: false,
         obstacles: Default::default(),
-        features: roster.features.names(),
+        features: roster.flags().names(),
         disks,
     })
 }
@@ -88,5 +88,6 @@ fn describe(member: &Member, found: &[(PathBuf, Label)]) -> DiskStatus {
         used_bytes: 0,
         behind_bytes: 0,
         holds_metadata: member.metadata == MetadataCopy::Current,
+        is_metadata_disk: !member.takes_bands(),
     }
 }

@@ -59,6 +59,7 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
         ("can_lose", "Further disks that may be lost now.", status.can_lose as u64),
         ("read_only", "1 if the pool takes no writes.", status.read_only.into()),
         ("metadata_copies", "Current copies of the metadata.", status.metadata_copies as u64),
+        ("metadata_fast_copies", "Those on metadata disks.", status.fast_copies() as u64),
         ("metadata_damaged", "1 if metadata is beyond repair.", status.damaged_metadata.into()),
         ("full_stripe_writes_total", "Stripes written whole.", status.io.full_stripe_writes),
         ("delta_updates_total", "Updates made in place.", status.io.delta_updates),
@@ -90,6 +91,9 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
     per_disk("disk_read_errors_total", "Failed reads.", &|disk| Some(disk.read_errors));
     per_disk("disk_write_errors_total", "Failed writes.", &|disk| Some(disk.write_errors));
     per_disk("disk_checksum_errors_total", "Wrong blocks.", &|disk| Some(disk.checksum_errors));
+    per_disk("disk_metadata_only", "1 for a metadata disk.", &|disk| {
+        Some(disk.is_metadata_disk.into())
+    });
     per_disk("disk_size_bytes", "A disk's size.", &|disk| Some(disk.total_bytes));
     per_disk("disk_used_bytes", "What the pool keeps on a disk.", &|disk| {
         view.known(disk.used_bytes)

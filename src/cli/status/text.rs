@@ -42,7 +42,7 @@ fn summary(view: &View) -> String {
         format!(
             "Code   {} on {} disks{sealed}; at full strength it survives {}",
             status.code,
-            status.disks.len(),
+            status.data_disks().count(),
             count(status.tolerance, "lost disk")
         ),
         format!(
@@ -53,6 +53,14 @@ fn summary(view: &View) -> String {
         ),
     ];
     lines.extend(view.known(figures).into_iter().flatten());
+    if status.disks.iter().any(|disk| disk.is_metadata_disk) {
+        lines.extend(view.known(format!(
+            "Index  {}; copies on metadata disks: {} of {}",
+            size(status.metadata_bytes),
+            status.fast_copies(),
+            status.metadata_copies
+        )));
+    }
     if !status.features.is_empty() {
         lines.push(format!("Uses   {}", status.features.join(", ")));
     }
@@ -90,7 +98,8 @@ fn disk_table(view: &View) -> String {
 fn errors_and_notes(disk: &DiskStatus) -> String {
     let errors = format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors);
     let behind = (disk.behind_bytes > 0).then(|| format!("{} behind", size(disk.behind_bytes)));
+    let role = disk.is_metadata_disk.then(|| "metadata disk".to_owned());
     let cells: Vec<String> =
-        [Some(errors), behind, disk.reason.clone()].into_iter().flatten().collect();
+        [Some(errors), role, behind, disk.reason.clone()].into_iter().flatten().collect();
     cells.join("  ")
 }

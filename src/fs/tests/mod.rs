@@ -35,7 +35,7 @@ impl Fixture {
     fn new() -> Fixture {
         let host = SimHost::new(1);
         let paths: Vec<_> = (0..6).map(|_| SimHost::home(host.add_drive(128 << 20))).collect();
-        let options = CreateOptions { code: "evenodd".parse().unwrap(), live_superparity: false };
+        let options = CreateOptions::new("evenodd".parse().unwrap());
         Pool::create(host.clone(), &paths, &options).unwrap();
         Fixture::open(host, paths)
     }

@@ -58,7 +58,7 @@ impl Deref for Site {
 }
 
 pub fn creation(code: &str) -> CreateOptions {
-    CreateOptions { code: code.parse().unwrap(), live_superparity: false }
+    CreateOptions::new(code.parse().unwrap())
 }
 
 pub fn read_only() -> Options {

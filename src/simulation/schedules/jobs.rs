@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::world::{Check, Violation, World, require};
 use crate::code::{Code, CodeName};
+use crate::disk::FileId;
 use crate::disk::sim::{DriveId, SimHost};
 use crate::error::Error;
-use crate::pool::{DiskState, DiskStatus, PoolState};
+use crate::pool::{DiskState, DiskStatus, PoolState, Status};
 use crate::repair::{JobKind, JobRequest, Outcome};
 use crate::volume::Superparity;
 
@@ -31,13 +32,22 @@ impl World {
                 self.budget = 2;
                 ("unseal", rig.pool.volume().unseal())
             }
+            0..2 | 8 if disks.len() < MOST_DRIVES && self.uses_fast_disks && self.rng.bool() => {
+                let drive = self.new_drive(None);
+                ("add a metadata disk", rig.pool.add_metadata_disk(&SimHost::home(drive)).map(drop))
+            }
             0..2 if disks.len() < MOST_DRIVES => {
                 let drive = self.new_drive(None);
                 ("add", rig.pool.add(&SimHost::home(drive)).map(drop))
             }
-            2..4 => ("remove", rig.repair.start(JobRequest::Remove { disk: disk.id.into() })),
+            2..4 => {
+                let event = if disk.is_metadata_disk { "remove a metadata disk" } else { "remove" };
+                (event, rig.repair.start(JobRequest::Remove { disk: disk.id.into() }))
+            }
             4..6 => {
-                let code = self.choose_code(disks.len()).map(|name| name.to_string());
+                let code = self
+                    .choose_code(rig.pool.disks().data_disks().len())
+                    .map(|name| name.to_string());
                 ("restripe", rig.repair.start(JobRequest::Restripe { code }))
             }
             6 => match self.choose_victim() {
@@ -111,6 +121,7 @@ impl World {
             let errors = disk.checksum_errors + disk.read_errors;
             require!(Conduct, errors == 0, "a sound drive was blamed: {disk:?}");
         }
+        self.check_metadata_disks(&status)?;
         for drive in self.drives() {
             if !status.disks.iter().any(|disk| drive_of(disk) == drive) {
                 require!(Conduct, !self.host.is_in_use(drive), "drive {drive} was not released");
@@ -121,6 +132,25 @@ impl World {
         self.hurt.clear();
         self.unsound.clear();
         (self.budget, self.needs_scrub) = (status.can_lose, false);
+        Ok(())
+    }
+
+    /// In a whole pool they have no band, and as many of the copies as they can.
+    fn check_metadata_disks(&mut self, status: &Status) -> Check {
+        let fast: Vec<_> = status.disks.iter().filter(|disk| disk.is_metadata_disk).collect();
+        for drive in fast.iter().map(|disk| drive_of(disk)) {
+            let is_band = |file: &FileId| matches!(file, FileId::Band(_));
+            let has_band = self.host.with_drive(drive, |drive| drive.files.keys().any(is_band));
+            require!(Conduct, !has_band, "metadata disk {drive} has a band");
+            if self.hurt.contains(&self.places[&drive]) {
+                self.note("metadata disk mended", drive);
+            }
+        }
+        let is_flagged = status.features.iter().any(|name| name == "metadata-disks");
+        require!(Conduct, is_flagged != fast.is_empty(), "the flag is wrong: {status:?}");
+        let roomy = fast.iter().filter(|disk| disk.warning.is_none()).count();
+        let due = roomy.min(self.rig.pool.volume().wanted_copies());
+        require!(Conduct, status.fast_copies() >= due, "a metadata disk lies idle: {status:?}");
         Ok(())
     }
 

@@ -65,7 +65,8 @@ impl World {
         if !rig.pool.volume().may_write() {
             self.judge(&rig)?;
             let (status, warnings) = (rig.pool.status(), rig.pool.warnings());
-            let is_minority = status.disks.len() <= 2 * status.tolerance.max(self.hurt.len());
+            let is_minority =
+                status.data_disks().count() <= 2 * status.tolerance.max(self.hurt.len());
             let is_in_doubt = is_minority && !warnings.concat().contains("no room");
             require!(Conduct, is_in_doubt, "the mount is read-only: {warnings:?}");
             self.host.kill();

@@ -101,6 +101,8 @@ pub struct World {
     pub old_copies: BTreeMap<DriveId, Files>,
     /// Space may run out.
     pub is_tight: bool,
+    /// Metadata disks may come and go.
+    pub uses_fast_disks: bool,
 }
 
 impl World {
@@ -119,12 +121,18 @@ impl World {
         let (is_tight, mixed) = (rng.u8(..4) == 0 || is_tight, rng.u8(..3) == 0);
         let least_bytes = if is_tight { 2 << 20 } else { 24 << 20 };
         let mut size = || least_bytes * if mixed { rng.u64(2..=6) } else { 2 } / 2;
-        let drives: Vec<DriveId> = (0..count).map(|_| host.add_drive(size())).collect();
+        let mut drives: Vec<DriveId> = (0..count).map(|_| host.add_drive(size())).collect();
+        // From none at first to more than there are copies.
+        let uses_fast_disks = seed % 3 == 2;
+        let fast_count = if uses_fast_disks { seed / 3 % 5 } else { 0 };
+        drives.extend((0..fast_count).map(|_| host.add_drive(size())));
         let live_superparity = code.starts_with("grid") && count != 8 && rng.u8(..4) == 0;
-        log::debug!("{code} on {count} drives; tight: {is_tight}, mixed: {mixed}");
+        log::debug!("{code} on {count} + {fast_count} drives; tight: {is_tight}, mixed: {mixed}");
 
-        let options = CreateOptions { code: code.parse().unwrap(), live_superparity };
-        let tolerance = Pool::create(host.clone(), &homes(&drives), &options).unwrap().tolerance;
+        let (paths, metadata_paths) = (homes(&drives[..count]), homes(&drives[count..]));
+        let options =
+            CreateOptions { code: code.parse().unwrap(), live_superparity, metadata_paths };
+        let tolerance = Pool::create(host.clone(), &paths, &options).unwrap().tolerance;
         let rig = Rig::open(&host, &drives, Options { omit, ..Options::default() }).unwrap();
         World {
             history: vec![Model::observe(&rig.fs).unwrap()],
@@ -143,6 +151,7 @@ impl World {
             outage: false,
             old_copies: BTreeMap::new(),
             is_tight,
+            uses_fast_disks,
         }
     }
 

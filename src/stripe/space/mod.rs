@@ -4,6 +4,7 @@
 //! disk can take away. Any thread may call in here.
 
 mod account;
+mod fast;
 mod placement;
 mod records;
 mod rooms;

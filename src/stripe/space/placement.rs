@@ -29,7 +29,7 @@ pub fn longest_file_bytes(capacity_bytes: u64) -> u64 {
 }
 
 impl Placement {
-    /// The code for a band on `width` of the pool's `members` disks.
+    /// The code for a band on `width` of the pool's `members` data disks.
     pub fn code_for(&self, width: usize, members: usize) -> Option<Arc<Code>> {
         if self.code.is_grid() {
             return Code::get(&self.code, width).ok().filter(|_| width == members);
@@ -38,7 +38,7 @@ impl Placement {
         Code::get(&self.code, width).ok().or_else(default)
     }
 
-    /// The disks with room for another band, and its code. `rooms` lists every member.
+    /// The disks with room for another band, and its code. `rooms` lists every data disk.
     pub fn choose(&self, rooms: &[Room]) -> Option<(Arc<Code>, Vec<Room>)> {
         let mut open: Vec<Room> = (rooms.iter().copied())
             .filter(|room| Some(room.disk) != self.draining)

@@ -67,7 +67,8 @@ impl Space {
             has_grown |= capacity.min(space.total_bytes) > member.capacity_bytes;
         }
         let placement = self.placement();
-        let widest = placement.code_for(members.len(), members.len());
+        let width = members.iter().filter(|member| member.takes_bands()).count();
+        let widest = placement.code_for(width, width);
         let cells = widest.map_or(0, |code| code.rows() * code.columns());
         let mut account = self.account.lock();
         account.stripe_bytes = account.stripe_bytes.max((cells * BLOCK_BYTES) as u64);
@@ -85,7 +86,7 @@ impl Space {
         self.account.lock().band_bytes(member.id) + copy_bytes
     }
 
-    fn copy_bytes(&self) -> u64 {
+    pub(super) fn copy_bytes(&self) -> u64 {
         let sizes = self.store.sizes();
         sizes.allocated.total_bytes().max(sizes.journal_bytes + sizes.index_file_bytes)
     }
@@ -97,9 +98,9 @@ impl Space {
         if member.unverified { band_bytes } else { behind_bytes.min(band_bytes) }
     }
 
-    /// What each member can give to new bands.
+    /// What each data disk can give to new bands.
     pub(super) fn rooms(&self, claim: Claim, copies: Copies) -> Vec<Room> {
-        let members = self.disks.roster().members;
+        let roster = self.disks.roster();
         let (account, mut sizes) = (self.account.lock(), self.store.sizes());
         let spare_bytes = account.copy_room(&sizes).total_bytes();
         let copy_bytes = match copies {
@@ -123,7 +124,7 @@ impl Space {
                 capacity_bytes.saturating_sub(account.band_bytes(member.id) + kept_bytes);
             Room { disk: member.id, free_bytes, capacity_bytes }
         };
-        members.iter().map(room).collect()
+        roster.data_members().map(room).collect()
     }
 
     /// Whether a disk could take on a copy of the metadata as it is.
@@ -136,13 +137,16 @@ impl Space {
         self.fits_more(member, 0)
     }
 
-    fn fits_more(&self, member: &Member, record_bytes: u64) -> bool {
+    /// What a copy needs to go on growing, and to take `record_bytes` more.
+    pub(super) fn growing_copy_bytes(&self, record_bytes: u64) -> u64 {
         let (account, sizes) = (self.account.lock(), self.store.sizes());
         let wanted =
             account.comfort(&sizes, 1).with(account.need(&sizes, record_bytes, Effect::Adds));
-        drop(account);
-        let journal_bytes = wanted.journal_bytes.max(sizes.allocated.journal_bytes);
-        self.limit_bytes(member, Effect::Adds) >= journal_bytes + wanted.index_bytes
+        wanted.journal_bytes.max(sizes.allocated.journal_bytes) + wanted.index_bytes
+    }
+
+    fn fits_more(&self, member: &Member, record_bytes: u64) -> bool {
+        self.limit_bytes(member, Effect::Adds) >= self.growing_copy_bytes(record_bytes)
             && self.has_room_for_copy(member)
             && !self.store.choked().contains(&member.id)
     }
@@ -155,9 +159,14 @@ impl Space {
 
     /// Whether each cramped copy has a roomy disk to move to.
     pub(super) fn has_successors(&self) -> bool {
+        if self.disks.redundancy().grid.is_some() {
+            // A grid's own copies cannot move, and it needs no others.
+            let cramped = self.cramped_holders(0);
+            return !cramped.is_empty() && cramped.is_disjoint(&self.disks.data_disks());
+        }
         let online = self.disks.online().into_iter().filter_map(|id| self.disks.member(id));
         let roomy = online.filter(|member| self.fits_metadata(member)).count();
-        self.disks.redundancy().grid.is_none() && roomy >= self.disks.holders().len()
+        roomy >= self.disks.holders().len()
     }
 
     /// How much of a disk the metadata may take for changes of one effect.
