@@ -9,6 +9,7 @@ mod backup;
 mod btrfs;
 mod codes;
 mod extract;
+mod fast;
 mod growing;
 mod input;
 mod lifecycle;

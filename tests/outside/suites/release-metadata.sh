@@ -1,0 +1,40 @@
+# shellcheck shell=bash disable=SC2154
+# The last release refuses a pool that has a metadata disk, and takes it again once that has gone.
+
+list_backing_files() {
+    find "${disks[@]}" "$1" -type f -exec cksum {} + | sort
+}
+
+suite() {
+    local new=$TWILLFS old=$TWILLFS_RELEASE fast=$work/fast before
+    make_disk "$fast"
+    seq 300000 >numbers
+    TWILLFS=$old
+    start_pool healthy
+    cp numbers "$mnt"
+    unmount_pool
+
+    TWILLFS=$new
+    mount_pool
+    twillfs add --metadata "$mnt" "$fast"
+    eventually test -e "$fast/index"
+    eventually state_is healthy
+    cp numbers "$mnt/more"
+    unmount_pool
+
+    before=$(list_backing_files "$fast")
+    refuses 3 "$old" mount "${disks[@]}" "$mnt" 2>complaint
+    grep 'written by a newer twillfs' complaint
+    refuses 3 "$old" scrub "${disks[@]}" "$fast" 2>complaint
+    grep 'written by a newer twillfs' complaint
+    [[ $(list_backing_files "$fast") == "$before" ]] || fail "the last release changed the pool"
+
+    mount_pool
+    twillfs remove "$mnt" "$fast"
+    unmount_pool
+    TWILLFS=$old
+    mount_pool
+    cmp numbers "$mnt/numbers"
+    cmp numbers "$mnt/more"
+    finish_pool healthy
+}
