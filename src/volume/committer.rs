@@ -74,6 +74,7 @@ impl Committer<'_> {
     pub fn note_arrival(&self) {
         self.volume.store.abandon_copy();
         self.volume.arrivals.fetch_add(1, Relaxed);
+        self.volume.space.forget_refusal();
         self.volume.measure();
         self.volume.space.forget_refusal();
         self.volume.note_activity();

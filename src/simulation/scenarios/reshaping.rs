@@ -242,3 +242,15 @@ fn a_remove_gives_up_nothing_when_its_disk_is_the_last_back_from_an_outage() {
     site.settle();
     site.assert_whole();
 }
+
+#[test]
+fn a_pool_that_refused_a_block_shows_the_room_of_an_added_disk_at_once() {
+    let mut site = Site::sized("xor", &[2 << 20, SMALL_DISK, SMALL_DISK]);
+    site.fill_with_zeros();
+    assert_eq!(site.pool.status().space.available_bytes, 0);
+    for _ in 0..2 {
+        let new = site.new_disk(SMALL_DISK);
+        site.pool.add(&site.path(new)).unwrap();
+    }
+    assert!(site.pool.status().space.available_bytes > SMALL_DISK / 2);
+}

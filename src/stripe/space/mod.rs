@@ -119,7 +119,7 @@ impl Space {
         let _growth = self.growth.lock();
         *self.placement.write() = placement;
         let mut account = self.account.lock();
-        account.exhausted = false;
+        (account.exhausted, account.refused) = (false, None);
         account.next_band
     }
 
