@@ -6,6 +6,7 @@ mod costs;
 mod crowding;
 mod cuts;
 mod deferring;
+mod fast;
 mod features;
 mod filling;
 mod fuzz;
