@@ -16,7 +16,7 @@ use super::chosen_seeds;
 use crate::sabotage::Omit;
 
 const SEEDS: Range<u64> = 0..600;
-const BRIM_SEEDS: Range<u64> = 0..30;
+const BRIM_SEEDS: Range<u64> = 0..39;
 /// Each left-out step is caught well within this many schedules.
 const TEETH_SEEDS: Range<u64> = 0..3000;
 
