@@ -46,6 +46,8 @@ const FOR_RECORDS: &[Remedy] = &[
     Remedy::ReleaseBands,
     Remedy::MoveCopy,
     Remedy::PackBand,
+    // That may have made room for the copy of a metadata disk.
+    Remedy::MoveCopy,
     Remedy::Checkpoint,
     Remedy::SqueezeIndex,
 ];

@@ -54,6 +54,8 @@ pub(super) struct Account {
     /// What the last change that was refused lacked, and whether it was of one block at most.
     /// Forgotten once room may have come.
     pub refused: Option<(Lack, bool)>,
+    /// The records for which the files last failed to grow, until they grow again.
+    pub unmet_bytes: u64,
 }
 
 impl Account {
@@ -70,6 +72,7 @@ impl Account {
             stripe_bytes: 0,
             strongest_tolerance: 0,
             refused: None,
+            unmet_bytes: 0,
         }
     }
 

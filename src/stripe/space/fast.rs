@@ -21,7 +21,9 @@ impl Space {
     /// give up, so its copy needs room on a data disk.
     pub fn disks_to_clear(&self, record_bytes: u64) -> BTreeSet<DiskId> {
         let (cramped, data) = (self.cramped_holders(record_bytes), self.disks.data_disks());
-        let is_grid = self.disks.redundancy().grid.is_some();
-        if is_grid || cramped.is_subset(&data) { &cramped & &data } else { data }
+        let is_stranded = !cramped.is_subset(&data)
+            && self.disks.redundancy().grid.is_none()
+            && !self.has_successors();
+        if is_stranded { data } else { &cramped & &data }
     }
 }

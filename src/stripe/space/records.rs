@@ -143,9 +143,9 @@ impl Space {
         let need = account.need(&sizes, bytes, effect).with(sizes.allocated);
         let ample = need.with(account.comfort(&sizes, 2));
         drop(account);
-        let Some(left_bytes) = limit_bytes.checked_sub(need.total_bytes()) else {
-            return Ok(false);
-        };
+        let left_bytes = limit_bytes.checked_sub(need.total_bytes());
+        self.account.lock().unmet_bytes = if left_bytes.is_some() { 0 } else { bytes };
+        let Some(left_bytes) = left_bytes else { return Ok(false) };
         // Some way ahead, or every change would come back for more.
         let index_bytes = need.index_bytes + left_bytes - left_bytes % BLOCK_BYTES as u64;
         let most = Allocation { index_bytes: index_bytes.min(ample.index_bytes), ..need };

@@ -134,7 +134,9 @@ impl Space {
 
     /// Whether a disk could hold a copy of the metadata as it grows.
     pub fn fits_metadata(&self, member: &Member) -> bool {
-        self.fits_more(member, 0)
+        // A metadata disk has no band to give up for a large change, so its copy must make way.
+        let record_bytes = if member.takes_bands() { 0 } else { self.account.lock().unmet_bytes };
+        self.fits_more(member, record_bytes)
     }
 
     /// What a copy needs to go on growing, and to take `record_bytes` more.
