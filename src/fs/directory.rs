@@ -1,7 +1,7 @@
 //! Finding and listing directory entries, and the steps that add and remove one.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 use super::locks::Guards;
@@ -13,17 +13,26 @@ use crate::meta::{Key, Records, Table};
 
 impl Filesystem {
     /// Finds a name. "." finds `parent` itself, whatever its kind, as file handles need.
+    ///
+    /// Takes no lock, since whoever holds the directory's may be waiting for a disk.
     pub fn lookup(&self, parent: InodeId, name: &OsStr) -> Result<Attributes> {
-        let _guard = self.locks.read(parent);
         let transaction = self.begin();
-        let id = match name.as_bytes() {
-            b"." => parent,
-            b".." => transaction.directory(parent)?.parent,
-            _ => transaction.existing_entry(parent, name)?.inode,
+        let find = || match name.as_bytes() {
+            b"." => Ok(parent),
+            b".." => transaction.directory(parent).map(|directory| directory.parent),
+            _ => transaction.existing_entry(parent, name).map(|target| target.inode),
         };
-        match transaction.inode(id)? {
-            inode if inode.links == 0 => Err(Error::NotFound),
-            inode => Ok(inode.attributes(id)),
+        let mut id = find()?;
+        loop {
+            let error = match transaction.inode(id) {
+                Ok(inode) if inode.links > 0 => return Ok(inode.attributes(id)),
+                Ok(_) => Error::NotFound,
+                Err(error) => error,
+            };
+            // A rename may have given the name to another inode meanwhile.
+            if std::mem::replace(&mut id, find()?) == id {
+                return Err(error);
+            }
         }
     }
 
@@ -41,23 +50,40 @@ impl Filesystem {
         after: u64,
         limit: usize,
     ) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        self.visit_directory(directory, after, limit, |name, inode, kind, cookie| {
+            entries.push(Entry { name: name.into(), inode, kind, cookie });
+        })?;
+        Ok(entries)
+    }
+
+    /// Like `read_directory`, with no copy of each name. `visit` gets the fields of an [`Entry`].
+    pub fn visit_directory(
+        &self,
+        directory: InodeId,
+        after: u64,
+        limit: usize,
+        mut visit: impl FnMut(&OsStr, InodeId, Kind, u64),
+    ) -> Result<()> {
         if self.begin().inode(directory)?.kind != Kind::Directory {
             return Err(Error::NotDirectory);
         }
         let key = |hash| Key::new(Table::Entry, directory, hash);
-        let mut entries = Vec::new();
         for (key, value) in self.volume.scan(key(after.saturating_add(1))..=key(u64::MAX), limit)? {
+            // Nearly every bucket begins with a count of one, and then needs no `Vec`.
+            if let [1, only @ ..] = &value[..] {
+                let (name, target): (&[u8], Target) = codec::decode(only)?;
+                visit(OsStr::from_bytes(name), target.inode, target.kind, key.minor);
+                continue;
+            }
             let bucket: Bucket<Target> = codec::decode(&value)?;
-            let count = bucket.len();
-            entries.extend(bucket.into_iter().enumerate().map(|(index, (name, target))| Entry {
-                name: OsString::from_vec(name.into_vec()),
-                inode: target.inode,
-                kind: target.kind,
+            for (index, (name, target)) in bucket.iter().enumerate() {
                 // Stopping inside a bucket then repeats a name, which is better than losing one.
-                cookie: key.minor - u64::from(index + 1 < count),
-            }));
+                let cookie = key.minor - u64::from(index + 1 < bucket.len());
+                visit(OsStr::from_bytes(name), target.inode, target.kind, cookie);
+            }
         }
-        Ok(entries)
+        Ok(())
     }
 
     /// Locks the directories and whatever these names in them point at.

@@ -33,22 +33,26 @@ impl Filesystem {
 
     /// The names, sorted.
     pub fn list_xattrs(&self, id: InodeId) -> Result<Vec<OsString>> {
-        let _guard = self.locks.read(id);
-        let mut names = Vec::new();
-        if self.begin().inode(id)?.xattr_list_bytes > 0 {
-            for_each_record(
-                &self.volume,
-                keys_of(Table::Xattr, id..=id),
-                XATTR_BATCH,
-                |_, value| {
-                    let bucket: Bucket<ByteBuf> = codec::decode(value)?;
-                    names.extend(
-                        bucket.into_iter().map(|(name, _)| OsString::from_vec(name.into_vec())),
-                    );
-                    Ok(())
-                },
-            )?;
+        let inode = self.begin().inode(id)?;
+        if inode.xattr_list_bytes == 0 {
+            return Ok(Vec::new());
         }
+        // `ls -l` asks, so try without the lock, which a writer may hold while it waits for a disk.
+        let names = self.xattr_names(id)?;
+        if self.begin().inode(id)? == inode {
+            return Ok(names);
+        }
+        let _guard = self.locks.read(id);
+        self.xattr_names(id)
+    }
+
+    fn xattr_names(&self, id: InodeId) -> Result<Vec<OsString>> {
+        let mut names = Vec::new();
+        for_each_record(&self.volume, keys_of(Table::Xattr, id..=id), XATTR_BATCH, |_, value| {
+            let bucket: Bucket<ByteBuf> = codec::decode(value)?;
+            names.extend(bucket.into_iter().map(|(name, _)| OsString::from_vec(name.into_vec())));
+            Ok(())
+        })?;
         names.sort();
         Ok(names)
     }

@@ -176,3 +176,24 @@ fn racing_renames_neither_deadlock_nor_lose_a_directory() {
     let links = directories.iter().chain([&ROOT]).map(|id| fs.attributes(*id).unwrap().links);
     assert_eq!(links.sum::<u32>(), 2 * 7 + 6);
 }
+
+#[test]
+fn a_lookup_waits_for_no_lock_and_never_misses_a_name_that_is_replaced() {
+    let fs = Fixture::new();
+    let file = fs.add(ROOT, "name", Kind::File);
+    let guard = fs.locks.write(ROOT);
+    assert_eq!(fs.lookup(ROOT, os("name")).unwrap().inode, file);
+    drop(guard);
+
+    std::thread::scope(|scope| {
+        let replacer = scope.spawn(|| {
+            for _ in 0..5000 {
+                fs.add(ROOT, "new", Kind::File);
+                fs.rename(ROOT, os("new"), ROOT, os("name"), RenameMode::Replace).unwrap();
+            }
+        });
+        while !replacer.is_finished() {
+            fs.lookup(ROOT, os("name")).unwrap();
+        }
+    });
+}
