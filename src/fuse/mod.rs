@@ -5,6 +5,7 @@ mod connection;
 mod convert;
 mod helper;
 mod kernel;
+mod lookout;
 mod loop_device;
 mod options;
 mod pages;

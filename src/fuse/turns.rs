@@ -10,14 +10,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::connection::Connection;
+use super::lookout::Lookout;
 
-/// About as long as a busy program takes between two system calls.
-const LOOKOUT: Duration = Duration::from_micros(50);
 /// A request waits at most two of these behind a thread that is waiting for a disk.
 const TICK: Duration = Duration::from_millis(2);
 
@@ -29,7 +28,7 @@ pub struct Turns {
     caught_up: AtomicBool,
     /// Threads wait aside in the queue of this lock, and its holder does the ticking.
     aside: Mutex<()>,
-    lookout: Duration,
+    lookout: Lookout,
     /// Makes even a busy thread sleep after its answer.
     is_calling_roll: AtomicBool,
 }
@@ -39,14 +38,12 @@ pub struct Turn<'a>(&'a Turns);
 
 impl Turns {
     pub fn new(threads: usize, connection: Arc<Connection>) -> Turns {
-        // On a single processor, looking out would only hold up the program that is to ask.
-        let is_parallel = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
         Turns {
             connection,
             listening: AtomicUsize::new(threads),
             caught_up: AtomicBool::new(false),
             aside: Mutex::new(()),
-            lookout: if is_parallel { LOOKOUT } else { Duration::ZERO },
+            lookout: Lookout::new(),
             is_calling_roll: AtomicBool::new(false),
         }
     }
@@ -69,15 +66,21 @@ impl Turns {
         self.is_calling_roll.store(false, Relaxed);
     }
 
-    fn look_out(&self) {
-        let start = Instant::now();
-        while !self.connection.has_request() {
-            self.caught_up.store(true, Relaxed);
-            if start.elapsed() >= self.lookout {
-                return;
-            }
-            thread::yield_now();
+    /// Call between two answers.
+    pub fn heed_roll_call(&self) {
+        if self.is_calling_roll.load(Relaxed) {
+            thread::sleep(TICK);
         }
+    }
+
+    fn look_out(&self) {
+        self.lookout.wait(|| {
+            let has_request = self.connection.has_request();
+            if !has_request {
+                self.caught_up.store(true, Relaxed);
+            }
+            has_request
+        });
     }
 
     fn step_aside(&self) {
@@ -101,9 +104,7 @@ fn is_awake_reader(task: &Path) -> bool {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        if self.0.is_calling_roll.load(Relaxed) {
-            thread::sleep(TICK);
-        }
+        self.0.heed_roll_call();
         match self.0.listening.compare_exchange(0, 1, Relaxed, Relaxed) {
             Ok(_) => self.0.look_out(),
             Err(_) => self.0.step_aside(),
@@ -113,6 +114,8 @@ impl Drop for Turn<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Instant;
+
     use super::*;
 
     #[test]
