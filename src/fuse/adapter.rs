@@ -8,19 +8,22 @@ use std::time::Duration;
 
 use fuser::{
     Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, ReplyAttr,
-    ReplyCreate, ReplyEmpty, ReplyEntry, ReplyXattr, Request,
+    ReplyCreate, ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr,
 };
 
+use super::caller::Caller;
 use super::connection::Connection;
 use super::convert::file_attr;
+use super::lanes::Lane;
+use super::listing::Listed;
 use super::pages::Pages;
 use super::room::Awaited;
+use super::statfs::Gauge;
 use super::syncs::Syncs;
 use super::turns::Turns;
-use super::{THREADS, kernel};
+use super::{CHANGING_THREADS, READING_THREADS, THREADS, kernel};
 use crate::fs::{
-    ACCESS_ACL, Attributes, Entry, Filesystem, InodeId, Kind, Result, SET_GROUP_ID, SetAttributes,
-    XattrMode,
+    ACCESS_ACL, Attributes, Filesystem, InodeId, Result, SET_GROUP_ID, SetAttributes, XattrMode,
 };
 
 /// Every change comes through the kernel, so what it has cached cannot go stale.
@@ -52,6 +55,10 @@ pub struct Adapter {
     pub turns: Arc<Turns>,
     pub pages: Arc<Pages>,
     pub awaited: Awaited,
+    pub gauge: Gauge,
+    pub listed: Listed,
+    pub changes: Lane<Adapter>,
+    reads: Lane<Adapter>,
     pub capabilities: InitFlags,
     /// Whether the kernel is told to stop sending `open` and `release`.
     pub skips_opens: bool,
@@ -69,6 +76,10 @@ impl Adapter {
             turns,
             connection,
             awaited: Awaited::default(),
+            gauge: Gauge::default(),
+            listed: Listed::default(),
+            changes: Lane::new(CHANGING_THREADS, |this| this.turns.heed_roll_call()),
+            reads: Lane::new(READING_THREADS, |this| this.turns.heed_roll_call()),
             skips_opens: false,
             capabilities: InitFlags::empty(),
             syncs_names,
@@ -87,6 +98,18 @@ impl Adapter {
         if agreed { Ok(()) } else { Err(io::ErrorKind::Unsupported.into()) }
     }
 
+    /// Answers a request that changes the pool, and so may wait for a commit.
+    pub fn change(&self, answer: impl FnOnce(&Adapter) + Send + 'static) {
+        let _turn = self.turns.begin();
+        self.changes.run(self, 0, answer);
+    }
+
+    /// Answers a request about a file's contents, which may wait for a disk or for a writer.
+    pub fn fetch(&self, answer: impl FnOnce(&Adapter) + Send + 'static) {
+        let _turn = self.turns.begin();
+        self.reads.run(self, 0, answer);
+    }
+
     pub fn after_sync(&self, waiter: impl FnOnce(Result<()>) + Send + 'static) {
         self.syncs.after(|| self.filesystem.sync(), Box::new(waiter));
     }
@@ -103,11 +126,11 @@ impl Adapter {
     /// Clears setuid and setgid, and tells the kernel, which would go on honouring them.
     pub fn drop_privileges(
         &self,
-        request: &Request,
+        caller: Caller,
         inode: INodeNo,
         is_unprivileged: bool,
     ) -> Result<()> {
-        let is_outsider = |file: &Attributes| may_not_keep_setgid(request, file);
+        let is_outsider = |file: &Attributes| caller.may_not_keep_setgid(file);
         if is_unprivileged && self.filesystem.drop_privileges(inode.0, is_outsider)? {
             self.connection.expire_attributes(inode.0);
         }
@@ -133,7 +156,7 @@ impl Adapter {
 
     pub fn set_attributes(
         &self,
-        request: &Request,
+        caller: Caller,
         inode: InodeId,
         mut set: SetAttributes,
     ) -> Result<Attributes> {
@@ -142,17 +165,17 @@ impl Adapter {
             && (set.uid, set.gid, set.size_bytes) == (None, None, None)
             && set.accessed.or(set.modified).is_none();
         if is_empty {
-            let owner = self.filesystem.attributes(inode)?.uid;
-            set.drop_privileges |= is_root(request) || request.uid() == Some(owner);
+            let file = self.filesystem.attributes(inode)?;
+            set.drop_privileges |= caller.is_root() || caller.owns(&file);
         }
-        set.by_outsider = set.drop_privileges
-            && may_not_keep_setgid(request, &self.filesystem.attributes(inode)?);
+        set.by_outsider =
+            set.drop_privileges && caller.may_not_keep_setgid(&self.filesystem.attributes(inode)?);
         self.filesystem.set_attributes(inode, &set)
     }
 
     pub fn set_xattr(
         &self,
-        request: &Request,
+        caller: Caller,
         inode: InodeId,
         name: &OsStr,
         value: &[u8],
@@ -161,7 +184,7 @@ impl Adapter {
         // Like `chmod`, a new ACL takes setgid from a file whose group the caller is not in.
         if name.as_bytes() == ACCESS_ACL {
             let old = self.filesystem.attributes(inode)?;
-            if may_not_keep_setgid(request, &old) {
+            if caller.may_not_keep_setgid(&old) {
                 let permissions = Some(old.permissions & !SET_GROUP_ID);
                 let set = SetAttributes { permissions, ..SetAttributes::default() };
                 self.filesystem.set_attributes(inode, &set)?;
@@ -171,49 +194,19 @@ impl Adapter {
     }
 
     /// The names that the caller may see, each followed by a zero byte.
-    pub fn list_xattrs(&self, request: &Request, inode: InodeId) -> Result<Vec<u8>> {
+    pub fn list_xattrs(&self, caller: Caller, inode: InodeId) -> Result<Vec<u8>> {
         let mut list = Vec::new();
         for name in self.filesystem.list_xattrs(inode)? {
-            if is_root(request) || !name.as_bytes().starts_with(b"trusted.") {
+            if caller.is_root() || !name.as_bytes().starts_with(b"trusted.") {
                 list.extend(name.as_bytes().iter().chain(&[0]));
             }
         }
         Ok(list)
     }
-
-    /// The entries after the cookie `after`, with "." and ".." under the cookies 1 and 2.
-    pub fn list(&self, directory: InodeId, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        let mut entries = Vec::new();
-        for (cookie, name) in [(1, "."), (2, "..")].into_iter().skip(after.min(2) as usize) {
-            let inode = self.filesystem.lookup(directory, name.as_ref())?.inode;
-            entries.push(Entry { name: name.into(), inode, kind: Kind::Directory, cookie });
-        }
-        entries.extend(self.filesystem.read_directory(directory, after, limit.max(1))?);
-        Ok(entries)
-    }
 }
 
 pub fn generation(attributes: &Attributes) -> Generation {
     Generation(attributes.generation.into())
-}
-
-/// Stands in for the caller's capabilities, which a request does not carry.
-pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// Whether the file is setgid, to a group that the caller has no right to.
-fn may_not_keep_setgid(request: &Request, file: &Attributes) -> bool {
-    file.permissions & SET_GROUP_ID != 0 && !is_root(request) && !is_in_group(request, file.gid)
-}
-
-fn is_in_group(request: &Request, gid: u32) -> bool {
-    let is_supplementary = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-        Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
-    };
-    request.gid() == Some(gid) || is_supplementary() == Some(true)
 }
 
 pub fn reply_empty(reply: ReplyEmpty, result: Result<()>) {
@@ -240,6 +233,13 @@ pub fn reply_created(reply: ReplyCreate, result: Result<Attributes>) {
 pub fn reply_attr(reply: ReplyAttr, result: Result<Attributes>) {
     match result {
         Ok(attributes) => reply.attr(&TIMEOUT, &file_attr(&attributes)),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+pub fn reply_written(reply: ReplyWrite, result: Result<u64>) {
+    match result {
+        Ok(length) => reply.written(length as u32),
         Err(error) => reply.error(error.into()),
     }
 }

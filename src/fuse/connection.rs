@@ -1,14 +1,17 @@
-//! What the daemon asks of the kernel over `/dev/fuse`, beside answering it.
+//! What the daemon asks of the kernel over `/dev/fuse`, and the answers that fuser cannot give.
 
+use std::io::IoSlice;
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
 
+use fuser::RequestId;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use crate::fs::InodeId;
 
 const NOTIFY_INVAL_INODE: u32 = 2;
+const HEADER_BYTES: usize = 16;
 const NOTICE_BYTES: u32 = 40;
 
 #[derive(Default)]
@@ -25,6 +28,17 @@ impl Connection {
         self.0.get().is_none_or(|descriptor| {
             poll(&mut [PollFd::new(descriptor, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
         })
+    }
+
+    /// Answers a request with success.
+    pub fn answer(&self, id: RequestId, body: &[u8]) {
+        let length_and_error = [(HEADER_BYTES + body.len()) as u32, 0].map(u32::to_ne_bytes);
+        let id = id.0.to_ne_bytes();
+        let parts = [length_and_error.as_flattened(), &id, body].map(IoSlice::new);
+        let descriptor = self.0.get().ok_or(Errno::NOTCONN);
+        if let Err(errno) = descriptor.and_then(|device| rustix::io::writev(device, &parts)) {
+            log::error!("cannot answer the kernel: {errno}");
+        }
     }
 
     /// Makes the kernel ask for the inode's attributes again.

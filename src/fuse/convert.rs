@@ -32,6 +32,11 @@ pub fn file_type(kind: Kind) -> FileType {
     KINDS[kind as usize].1
 }
 
+/// The `d_type` of a directory entry.
+pub fn entry_type(kind: Kind) -> u32 {
+    KINDS[kind as usize].2 >> libc::S_IFMT.trailing_zeros()
+}
+
 pub fn file_attr(attributes: &Attributes) -> FileAttr {
     FileAttr {
         size: attributes.size_bytes,

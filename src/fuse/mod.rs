@@ -1,16 +1,20 @@
 //! The filesystem as the kernel sees it: mounting, unmounting, and one `fs` call per request.
 
 mod adapter;
+mod caller;
 mod connection;
 mod convert;
 mod helper;
 mod kernel;
+mod lanes;
+mod listing;
 mod lookout;
 mod loop_device;
 mod options;
 mod pages;
 mod requests;
 mod room;
+mod statfs;
 mod syncs;
 mod syscall;
 mod table;
@@ -38,8 +42,11 @@ use crate::text::plain;
 const SUBTYPE: &str = "twillfs";
 const DEVICE: &str = "/dev/fuse";
 
-/// Enough that requests waiting for disks leave threads for those that need none.
-const THREADS: usize = 16;
+/// The most threads that change the pool, and that read files, at one time.
+const CHANGING_THREADS: usize = 8;
+const READING_THREADS: usize = 12;
+/// One more waits for `fsync`, and the rest are always there for names and attributes.
+const THREADS: usize = CHANGING_THREADS + READING_THREADS + 1 + 7;
 /// The kernel's default of 128 KiB would reach only two stripes at a time.
 const READ_AHEAD_KIB: usize = 4096;
 

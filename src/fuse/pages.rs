@@ -2,16 +2,19 @@
 //!
 //! `syncfs` only queues them, and `umount` throws the queue of a plain FUSE mount away. So a command
 //! calls [`fetch_pages`], after which the daemon has read them all, and the daemon then waits in
-//! [`Pages::settle`] for those that its threads have in hand.
+//! [`Pages::settle`] for those that it has in hand.
 
+use std::convert::Infallible;
 use std::io;
+use std::mem;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
 use anyhow::{Context, Result};
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock};
 use rustix::fs::{self, Mode, OFlags};
 use rustix::process::{Gid, Uid, getegid, geteuid};
 use rustix::thread::{set_thread_res_gid, set_thread_res_uid};
@@ -66,26 +69,56 @@ fn as_owner<T: Send>(entry: &MountEntry, action: impl FnOnce() -> T + Send) -> T
 
 pub struct Pages {
     turns: Arc<Turns>,
-    /// Shared by the threads that have pages in hand.
-    in_hand: RwLock<()>,
-    /// A thread that another waiter kept from `in_hand` would pass for one with nothing in hand.
-    one_waiter: Mutex<()>,
+    /// Each request for pages keeps a copy, whichever thread has it.
+    receipt: RwLock<Receipt>,
+    /// Is hung up on when the last copy goes. A thread that a second waiter kept from `receipt`
+    /// would pass for one with nothing in hand, so the lock admits one.
+    outstanding: Mutex<Receiver<Infallible>>,
 }
+
+type Receipt = Sender<Infallible>;
 
 impl Pages {
     pub(super) fn new(turns: Arc<Turns>) -> Pages {
-        Pages { turns, in_hand: RwLock::new(()), one_waiter: Mutex::new(()) }
+        let (receipt, outstanding) = mpsc::channel();
+        Pages { turns, receipt: RwLock::new(receipt), outstanding: Mutex::new(outstanding) }
     }
 
-    /// Call before anything that can sleep, and keep the guard until the reply is sent.
-    pub(super) fn receive(&self) -> RwLockReadGuard<'_, ()> {
-        self.in_hand.read()
+    /// Call before anything that can sleep, and keep the result until the reply is sent.
+    pub(super) fn receive(&self) -> Receipt {
+        self.receipt.read().clone()
     }
 
     /// Returns once every page that has been read from the kernel is answered.
     pub fn settle(&self) {
-        let _alone = self.one_waiter.lock();
+        let mut outstanding = self.outstanding.lock();
         self.turns.wait_until_begun();
-        drop(self.in_hand.write());
+        let (receipt, next) = mpsc::channel();
+        *self.receipt.write() = receipt;
+        let _ = mem::replace(&mut *outstanding, next).recv();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn settling_waits_for_a_page_that_another_thread_took_over() {
+        let pages = Pages::new(Arc::new(Turns::new(1, Arc::default())));
+        let (receipt, is_answered) = (pages.receive(), AtomicBool::new(false));
+        thread::scope(|scope| {
+            let answerer = scope.spawn(|| {
+                thread::sleep(Duration::from_millis(200));
+                is_answered.store(true, SeqCst);
+                drop(receipt);
+            });
+            pages.settle();
+            assert!(is_answered.load(SeqCst));
+            answerer.join().unwrap();
+        });
     }
 }

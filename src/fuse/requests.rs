@@ -9,16 +9,13 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::adapter::*;
-use super::convert::{self, file_attr};
-use crate::fs::{Error, MAX_NAME_BYTES, NewInode, SetAttributes};
-use crate::volume::BLOCK_BYTES;
+use super::caller::Caller;
+use super::convert;
+use super::statfs::reply_statfs;
+use crate::fs::{Error, NewInode, SetAttributes};
 
-/// The least room that one directory entry takes in an answer.
-const ENTRY_BYTES: usize = 160;
 /// Keeps one request from holding a thread for long. Callers go on after a short copy.
 const MAX_COPY_BYTES: u64 = 64 << 20;
-/// Only space limits inodes, so they are counted in files of one block, with their records.
-const SMALL_FILE_BYTES: u64 = BLOCK_BYTES as u64 + 512;
 
 thread_local! {
     /// Fresh memory for each read would cost more than the read.
@@ -43,7 +40,11 @@ impl Filesystem for Adapter {
     /// Takes no turn, because one request can hold thousands of these.
     fn forget(&self, _: &Request, inode: INodeNo, _lookups: u64) {
         self.settle_unnamed(inode.0);
-        self.delete_if_evicted(inode.0);
+        if self.filesystem.is_orphan(inode.0) {
+            self.changes.run(self, 0, move |this| this.delete_if_evicted(inode.0));
+        } else {
+            self.listed.clear();
+        }
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -66,7 +67,7 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, drop_privileges: bool, reply: ReplyAttr,
     ) {
-        let _turn = self.turns.begin();
+        let caller = Caller::of(request);
         let set = SetAttributes {
             permissions: mode.map(|mode| mode as u16),
             uid,
@@ -77,7 +78,9 @@ impl Filesystem for Adapter {
             drop_privileges,
             ..SetAttributes::default()
         };
-        reply_attr(reply, self.with_room(|| self.set_attributes(request, inode.0, set)));
+        self.change(move |this| {
+            reply_attr(reply, this.with_room(|| this.set_attributes(caller, inode.0, set)));
+        });
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -92,10 +95,12 @@ impl Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let _turn = self.turns.begin();
+        let name = name.to_owned();
         let new = NewInode { device, ..convert::new_inode(mode, umask, owner) };
-        let made = self.with_room(|| self.filesystem.create(parent.0, name, new));
-        reply_entry(reply, self.settled(made));
+        self.change(move |this| {
+            let made = this.with_room(|| this.filesystem.create(parent.0, &name, new));
+            reply_entry(reply, this.settled(made));
+        });
     }
 
     fn mkdir(
@@ -109,62 +114,72 @@ impl Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turns.begin();
-        let (target, owner) = (target.as_os_str(), convert::owner(owner));
-        let made = self.with_room(|| self.filesystem.symlink(parent.0, name, target, owner));
-        reply_entry(reply, self.settled(made));
+        let (name, target) = (name.to_owned(), target.as_os_str().to_owned());
+        let owner = convert::owner(owner);
+        self.change(move |this| {
+            let made = this.with_room(|| this.filesystem.symlink(parent.0, &name, &target, owner));
+            reply_entry(reply, this.settled(made));
+        });
     }
 
     fn create(
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let _turn = self.turns.begin();
-        let new = convert::new_inode(mode, umask, owner);
-        let made = self.with_room(|| self.filesystem.create(parent.0, name, new));
-        reply_created(reply, self.settled(made));
+        let (name, new) = (name.to_owned(), convert::new_inode(mode, umask, owner));
+        self.change(move |this| {
+            let made = this.with_room(|| this.filesystem.create(parent.0, &name, new));
+            reply_created(reply, this.settled(made));
+        });
     }
 
     fn tmpfile(
         &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let _turn = self.turns.begin();
         let new = convert::new_inode(mode, umask, owner);
-        reply_created(reply, self.with_room(|| self.filesystem.create_unnamed(parent.0, new)));
+        self.change(move |this| {
+            reply_created(reply, this.with_room(|| this.filesystem.create_unnamed(parent.0, new)));
+        });
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.begin();
-        self.settle_unnamed(inode.0);
-        let linked = self.with_room(|| self.filesystem.link(inode.0, parent.0, name));
-        reply_entry(reply, self.settled(linked));
+        let name = name.to_owned();
+        self.change(move |this| {
+            this.settle_unnamed(inode.0);
+            let linked = this.with_room(|| this.filesystem.link(inode.0, parent.0, &name));
+            reply_entry(reply, this.settled(linked));
+        });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.begin();
-        reply_empty(reply, self.settled(self.filesystem.unlink(parent.0, name)));
+        let name = name.to_owned();
+        self.change(move |this| {
+            reply_empty(reply, this.settled(this.filesystem.unlink(parent.0, &name)));
+        });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.begin();
-        reply_empty(reply, self.settled(self.filesystem.remove_directory(parent.0, name)));
+        let name = name.to_owned();
+        self.change(move |this| {
+            reply_empty(reply, this.settled(this.filesystem.remove_directory(parent.0, &name)));
+        });
     }
 
     fn rename(
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, whiteout_owner: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.begin();
-        let (from, to) = ((parent.0, name), (new_parent.0, new_name));
-        let rename = |mode| match whiteout_owner {
-            None => self.filesystem.rename(parent.0, name, new_parent.0, new_name, mode),
-            Some(owner) => {
-                self.filesystem.rename_leaving_whiteout(from, to, mode, convert::owner(owner))
-            }
-        };
-        let renamed = convert::rename_mode(flags).and_then(|mode| self.with_room(|| rename(mode)));
-        reply_empty(reply, self.settled(renamed));
+        let (name, new_name) = (name.to_owned(), new_name.to_owned());
+        self.change(move |this| {
+            let (from, to) = ((parent.0, &*name), (new_parent.0, &*new_name));
+            let rename = |mode| match whiteout_owner.map(convert::owner) {
+                None => this.filesystem.rename(from.0, from.1, to.0, to.1, mode),
+                Some(owner) => this.filesystem.rename_leaving_whiteout(from, to, mode, owner),
+            };
+            let mode = convert::rename_mode(flags);
+            reply_empty(reply, this.settled(mode.and_then(|mode| this.with_room(|| rename(mode)))));
+        });
     }
 
     /// An open file needs no state: its inode lives for as long as the kernel has it.
@@ -194,13 +209,12 @@ impl Filesystem for Adapter {
         &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, length: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let _turn = self.turns.begin();
-        READ_BUFFER.with_borrow_mut(|buffer| {
-            match self.filesystem.read_into(inode.0, offset, length as usize, buffer) {
+        self.fetch(move |this| READ_BUFFER.with_borrow_mut(|buffer| {
+            match this.filesystem.read_into(inode.0, offset, length as usize, buffer) {
                 Ok(range) => reply.data(&buffer[range]),
                 Err(error) => reply.error(error.into()),
             }
-        });
+        }));
     }
 
     fn write(
@@ -208,60 +222,64 @@ impl Filesystem for Adapter {
         how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.turns.begin();
-        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let _pages = is_mapped.then(|| self.pages.receive());
-        let written = self
-            .drop_privileges(request, inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
-            .and_then(|()| self.with_room(|| self.filesystem.write(inode.0, offset, data)));
-        match written {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(error) => reply.error(error.into()),
+        let receipt = how.contains(WriteFlags::FUSE_WRITE_CACHE).then(|| self.pages.receive());
+        let caller = Caller::of(request);
+        let write = move |this: &Adapter, data: &[u8]| {
+            let written = this
+                .drop_privileges(caller, inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
+                .and_then(|()| this.with_room(|| this.filesystem.write(inode.0, offset, data)));
+            reply_written(reply, written.map(|()| data.len() as u64));
+            drop(receipt);
+        };
+        if let Some(_place) = self.changes.try_enter(self) {
+            return write(self, data);
         }
+        let data = data.to_vec();
+        self.changes.run(self, data.len(), move |this| write(this, &data));
     }
 
     fn fallocate(
         &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, length: u64,
         mode: i32, reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.begin();
-        let allocated = convert::allocation(mode).and_then(|how| {
-            self.drop_privileges(request, inode, !is_root(request))?;
-            self.with_room(|| self.filesystem.allocate(inode.0, offset, length, how))
+        let caller = Caller::of(request);
+        self.change(move |this| {
+            let allocated = convert::allocation(mode).and_then(|how| {
+                this.drop_privileges(caller, inode, !caller.is_root())?;
+                this.with_room(|| this.filesystem.allocate(inode.0, offset, length, how))
+            });
+            reply_empty(reply, allocated);
         });
-        reply_empty(reply, allocated);
     }
 
     fn lseek(
         &self, _: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.turns.begin();
-        // A negative offset becomes one past every end, and gets ENXIO as on ext4.
-        let found = match whence {
-            libc::SEEK_DATA => self.filesystem.seek_data(inode.0, offset as u64),
-            libc::SEEK_HOLE => self.filesystem.seek_hole(inode.0, offset as u64),
-            _ => Err(Error::Invalid),
-        };
-        match found {
-            Ok(offset) => reply.offset(offset as i64),
-            Err(error) => reply.error(error.into()),
-        }
+        self.fetch(move |this| {
+            // A negative offset becomes one past every end, and gets ENXIO as on ext4.
+            let found = match whence {
+                libc::SEEK_DATA => this.filesystem.seek_data(inode.0, offset as u64),
+                libc::SEEK_HOLE => this.filesystem.seek_hole(inode.0, offset as u64),
+                _ => Err(Error::Invalid),
+            };
+            match found {
+                Ok(offset) => reply.offset(offset as i64),
+                Err(error) => reply.error(error.into()),
+            }
+        });
     }
 
     fn copy_file_range(
         &self, request: &Request, from: INodeNo, _: FileHandle, from_offset: u64, to: INodeNo,
         _: FileHandle, to_offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
-        let _turn = self.turns.begin();
-        let length = length.min(MAX_COPY_BYTES);
-        let copy = || self.filesystem.copy((from.0, from_offset), (to.0, to_offset), length);
-        let copied = self
-            .drop_privileges(request, to, !is_root(request))
-            .and_then(|()| self.with_room(copy));
-        match copied {
-            Ok(length) => reply.written(length as u32),
-            Err(error) => reply.error(error.into()),
-        }
+        let (caller, length) = (Caller::of(request), length.min(MAX_COPY_BYTES));
+        self.change(move |this| {
+            let copy = || this.filesystem.copy((from.0, from_offset), (to.0, to_offset), length);
+            let dropped = this.drop_privileges(caller, to, !caller.is_root());
+            reply_written(reply, dropped.and_then(|()| this.with_room(copy)));
+        });
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -289,38 +307,16 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(
-        &self, _: &Request, directory: INodeNo, _: FileHandle, after: u64,
-        mut reply: ReplyDirectoryPlus,
+        &self, request: &Request, directory: INodeNo, _: FileHandle, after: u64,
+        reply: ReplyDirectoryPlus,
     ) {
         let _turn = self.turns.begin();
-        let limit = reply.remaining_capacity() / ENTRY_BYTES;
-        let entries = match self.list(directory.0, after, limit) {
-            Ok(entries) => entries,
-            Err(error) => return reply.error(error.into()),
-        };
-        for entry in entries {
-            // One unreadable inode must not hide the rest of the directory.
-            let (attr, generation) = match self.filesystem.attributes(entry.inode) {
-                Ok(attributes) => (file_attr(&attributes), generation(&attributes)),
-                Err(_) => (convert::unknown_attr(entry.inode, entry.kind), Generation(0)),
-            };
-            if reply.add(attr.ino, entry.cookie, entry.name, &TIMEOUT, &attr, generation) {
-                break;
-            }
-        }
-        reply.ok();
+        self.list(request.unique(), directory.0, after, reply);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.turns.begin();
-        let usage = self.filesystem.volume().usage_at_rest();
-        let free_bytes = usage.total_bytes.saturating_sub(usage.used_bytes);
-        let [total, free, available] = [usage.total_bytes, free_bytes, usage.available_bytes]
-            .map(|bytes| bytes / BLOCK_BYTES as u64);
-        let [files, free_files] =
-            [usage.total_bytes, usage.available_bytes].map(|bytes| bytes / SMALL_FILE_BYTES);
-        let (block, name_bytes) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
-        reply.statfs(total, free, available, files, free_files, block, name_bytes, block);
+        reply_statfs(reply, self.gauge.usage(self.filesystem.volume()));
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -330,7 +326,7 @@ impl Filesystem for Adapter {
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
         let _turn = self.turns.begin();
-        reply_xattr(reply, room, self.list_xattrs(request, inode.0));
+        reply_xattr(reply, room, self.list_xattrs(Caller::of(request), inode.0));
     }
 
     fn setxattr(
@@ -338,13 +334,16 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.turns.begin();
-        let set = |mode| self.with_room(|| self.set_xattr(request, inode.0, name, value, mode));
-        reply_empty(reply, convert::xattr_mode(flags).and_then(set));
+        let (caller, name, value) = (Caller::of(request), name.to_owned(), value.to_vec());
+        self.changes.run(self, value.len(), move |this| {
+            let set = |mode| this.with_room(|| this.set_xattr(caller, inode.0, &name, &value, mode));
+            reply_empty(reply, convert::xattr_mode(flags).and_then(set));
+        });
     }
 
     fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.begin();
-        reply_empty(reply, self.filesystem.remove_xattr(inode.0, name));
+        let name = name.to_owned();
+        self.change(move |this| reply_empty(reply, this.filesystem.remove_xattr(inode.0, &name)));
     }
 
     /// There are no inode flags, and `lsattr` and backup tools must hear so plainly.

@@ -126,6 +126,11 @@ impl Volume {
 
     pub fn usage(&self) -> Usage {
         self.measure_if_old();
+        self.usage_as_measured()
+    }
+
+    /// Never waits for a disk.
+    pub fn usage_as_measured(&self) -> Usage {
         self.space.usage()
     }
 

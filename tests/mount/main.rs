@@ -27,3 +27,4 @@ mod standing;
 mod telling;
 mod unmounted;
 mod views;
+mod waiting;

@@ -8,6 +8,7 @@ mod durability;
 mod examples;
 mod identity;
 mod lifetime;
+mod listing;
 mod mapped;
 mod names;
 mod overlay;

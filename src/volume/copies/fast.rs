@@ -6,7 +6,6 @@
 
 use super::{Volume, roomy_copies};
 use crate::disk::{Member, MetadataCopy};
-use crate::volume::Usage;
 
 /// Whether `member` is a metadata disk that should be given a copy.
 pub(super) fn is_due(volume: &Volume, member: &Member, online: &[Member]) -> bool {
@@ -44,9 +43,9 @@ impl Volume {
         self.space.ample_disk_bytes()
     }
 
-    /// `usage` for `df`. Where a listing lets the data disks sleep, so does this: their room is
-    /// then as the last commit or `status` found it.
-    pub fn usage_at_rest(&self) -> Usage {
-        if self.disks.has_fast_copy() { self.space.usage() } else { self.usage() }
+    /// Whether a listing lets the data disks sleep. So should `df` then, and go by the room that
+    /// the last commit or `status` found.
+    pub fn lets_data_disks_sleep(&self) -> bool {
+        self.disks.has_fast_copy()
     }
 }
