@@ -1,7 +1,9 @@
 """The rows of the table."""
 
 import big_file
+import contention
 import placement
+import samba
 import small_files
 from load import Row
 from systems import Repairable, Twillfs
@@ -43,4 +45,22 @@ ROWS = (
         repeats=3,
     ),
     Row("trickle", "Slow appends (less is better)", "bytes written a byte", placement.trickle, EXT4, media=("hdd",)),
+    Row(
+        "ls-busy",
+        "Longest `ls -l` and `df` beside 24 random writers (less is better)",
+        "ms",
+        contention.longest_wait,
+        EXT4,
+        prepare=contention.make_writer_files,
+    ),
+    Row("rsync-busy", "`rsync -a` with every core taken", "entries/s", contention.rsync_busy, ("mergerfs",), uses_tree=True),
+    Row(
+        "samba",
+        "New files through Samba, in a directory of 20,000",
+        "files/s",
+        samba.new_files,
+        EXT4,
+        prepare=samba.fill_share,
+        packages=samba.PACKAGES,
+    ),
 )
