@@ -92,7 +92,8 @@ fn a_cold_scan_and_df_wake_no_data_disk() {
                 let attribute = site.fs.get_xattr(site.inode(name), "user.fat".as_ref());
                 assert_eq!(attribute.is_ok(), name.starts_with("fat"));
                 site.host.advance(Duration::from_secs(1));
-                assert!(site.pool.volume().usage_at_rest().available_bytes > 0);
+                assert!(site.pool.volume().lets_data_disks_sleep());
+                assert!(site.pool.volume().usage_as_measured().available_bytes > 0);
             }
             assert_eq!(site.fs.read_directory(ROOT, 0, 200).unwrap().len(), 103);
             site.settle();
