@@ -63,6 +63,14 @@ pub trait Disk: Send + Sync {
     /// Fills all of `buffers` if that needs no waiting for a device, else returns false.
     fn read_cached(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool;
 
+    /// Whether the host keeps a cache in front of the device, which `read_ahead` can fill.
+    fn has_cache(&self) -> bool {
+        false
+    }
+
+    /// Returns once that cache has this range, or as much of it as can be read.
+    fn read_ahead(&self, _file: FileId, _offset: u64, _length_bytes: u64) {}
+
     /// Writes `parts` one after another, creating and extending the file as needed.
     fn write(&self, file: FileId, offset: u64, parts: &[Bytes]) -> io::Result<()>;
 

@@ -1,8 +1,9 @@
 //! A disk with its own workers, so that disks work in parallel and a hung one holds up nothing.
 
 use std::io::{self, IoSliceMut};
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
@@ -15,12 +16,23 @@ use super::{BLOCK_BYTES, Disk, FileId, Hazard, Latency, label};
 /// A read that takes longer than this is answered from other disks where that is possible.
 const PATIENCE: Duration = Duration::from_millis(500);
 
+/// Reading ahead goes in pieces, so that a read that somebody waits for can come between.
+const AHEAD_PIECE_BLOCKS: u64 = 256;
+const MOST_AHEAD_PIECES: u64 = 256;
+/// The length of read that a pace stands for.
+const PACE_BLOCKS: u64 = 64;
+/// A piece that comes sooner than this was in the cache.
+const CACHED_WITHIN: Duration = Duration::from_micros(300);
+
 /// Reads have a queue of their own, or each would wait behind a whole commit.
 #[derive(Clone, Copy)]
 pub enum Lane {
     Read,
     Write,
+    Ahead,
 }
+
+const LANES: [Lane; 3] = [Lane::Read, Lane::Write, Lane::Ahead];
 
 type Task = Box<dyn FnOnce() + Send>;
 
@@ -28,16 +40,17 @@ pub struct Drive {
     disk: Arc<dyn Disk>,
     /// If not, waking a worker costs more than most work, which the caller then does itself.
     may_block: bool,
-    queues: Option<[Sender<Task>; 2]>,
+    queues: Option<[Sender<Task>; LANES.len()]>,
     activity: Arc<Activity>,
 }
 
 struct Activity {
     timeout: Duration,
-    busy_since: [Mutex<Option<Stopwatch>>; 2],
+    busy_since: [Mutex<Option<Stopwatch>>; LANES.len()],
     /// Set once the disk has hung. Work still queued is dropped, not done late.
     abandoned: AtomicBool,
     pace: Mutex<Option<Pace>>,
+    pieces_ahead: AtomicU64,
 }
 
 /// How long this disk's reads have been taking.
@@ -71,10 +84,11 @@ impl Drive {
             busy_since: Default::default(),
             abandoned: AtomicBool::new(false),
             pace: Mutex::default(),
+            pieces_ahead: AtomicU64::new(0),
         });
         let may_block = disk.latency() == Latency::Device;
         let queues = (disk.latency().allows_workers())
-            .then(|| [Lane::Read, Lane::Write].map(|lane| start_worker(lane, activity.clone())));
+            .then(|| LANES.map(|lane| start_worker(lane, activity.clone())));
         Arc::new(Drive { disk, may_block, queues, activity })
     }
 
@@ -130,6 +144,33 @@ impl Drive {
         self.queue_read(file, offset, bytes, uncached)
     }
 
+    pub fn reads_ahead(&self) -> bool {
+        self.disk.has_cache()
+    }
+
+    /// Has blocks brought into the cache, unless the disk is far behind with that already.
+    pub fn read_ahead(&self, file: FileId, blocks: Range<u64>) {
+        let Some(queues) = self.queues.as_ref().filter(|_| self.reads_ahead()) else { return };
+        for first in blocks.clone().step_by(AHEAD_PIECE_BLOCKS as usize) {
+            if self.activity.pieces_ahead.load(Relaxed) >= MOST_AHEAD_PIECES {
+                return;
+            }
+            self.activity.pieces_ahead.fetch_add(1, Relaxed);
+            // What is still queued must not keep a disk that has been let go.
+            let (disk, activity) = (Arc::downgrade(&self.disk), self.activity.clone());
+            let count = AHEAD_PIECE_BLOCKS.min(blocks.end - first);
+            let _ = queues[Lane::Ahead as usize].send(Box::new(move || {
+                let Some(disk) = disk.upgrade() else { return };
+                let started = Instant::now();
+                disk.read_ahead(file, first * BLOCK_BYTES as u64, count * BLOCK_BYTES as u64);
+                if started.elapsed() > CACHED_WITHIN {
+                    activity.note_read(started.elapsed() / count.div_ceil(PACE_BLOCKS) as u32);
+                }
+                activity.pieces_ahead.fetch_sub(1, Relaxed);
+            }));
+        }
+    }
+
     /// Reads only to learn the disk's pace.
     pub fn time_read(&self, file: FileId, first_block: u64, count: usize) {
         let offset = first_block * BLOCK_BYTES as u64;
@@ -156,6 +197,8 @@ impl Drive {
             if uncached {
                 disk.drop_cache(file, offset, bytes.len() as u64);
             }
+            // Such a read waits for the pieces before it, which tell the pace themselves.
+            let activity = activity.filter(|activity| activity.pieces_ahead.load(Relaxed) == 0);
             let started = Instant::now();
             let blocks = read_what_reads(disk, file, offset, bytes);
             if let Some(activity) = activity {
@@ -202,7 +245,7 @@ impl Activity {
     }
 
     fn is_hung(&self) -> bool {
-        if self.busy_for(Lane::Read).max(self.busy_for(Lane::Write)) > self.timeout {
+        if LANES.iter().any(|&lane| self.busy_for(lane) > self.timeout) {
             self.abandoned.store(true, Relaxed);
         }
         self.abandoned.load(Relaxed)

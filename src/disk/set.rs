@@ -287,7 +287,7 @@ impl DiskSet {
         }
         if let Some(member) = state.roster.member_mut(id) {
             let count = match lane {
-                Lane::Read => &mut member.errors.read,
+                Lane::Read | Lane::Ahead => &mut member.errors.read,
                 Lane::Write => &mut member.errors.write,
             };
             *count = count.saturating_add(1);

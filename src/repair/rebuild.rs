@@ -12,6 +12,10 @@ use crate::volume::{Mended, Position, Rest, Superparity};
 /// A step ends with a flush, so it is long while nobody is waiting for the disks.
 const QUIET_STEP_BYTES: u64 = 256 << 20;
 const BUSY_STEP_BYTES: u64 = 4 << 20;
+/// A young pool's bands are too short to be worth a flush each. So a step takes one more band for
+/// each time that the pass has written this much, and a failure undoes little beside what is done.
+const BYTES_FOR_A_BAND: u64 = 512 << 10;
+const MOST_BANDS_A_STEP: u64 = 64;
 const FIRST_REST: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
@@ -24,6 +28,8 @@ pub struct Rebuild {
     /// The band after one on which a disk dropped out, and the count of arrivals then. Once the disk
     /// is back a pass starts there, so that a sector that hangs it each time holds up nothing else.
     past_trouble: Option<(BandId, u64)>,
+    /// A step has failed. Bands then go one at a time, since those of a step fail together.
+    is_wary: bool,
     outcome: Option<Outcome>,
     /// The pool's count of arrivals when there was last nothing more to do.
     settled_at: Option<u64>,
@@ -31,6 +37,7 @@ pub struct Rebuild {
 
 struct Pass {
     position: Position,
+    written_bytes: u64,
     /// What there was to do at its start, and the pool's count of arrivals then.
     backlog: u64,
     arrivals: u64,
@@ -118,6 +125,7 @@ impl Rebuild {
         let (backlog, arrivals) = (backlog(pool), pool.volume().arrivals());
         if backlog == 0 {
             (self.pass, self.stuck, self.past_trouble) = (None, None, None);
+            self.is_wary = false;
             return pool.release_predecessors();
         }
         if self.stuck.as_ref().is_some_and(|rest| rest.lasts(pool.volume())) {
@@ -126,11 +134,28 @@ impl Rebuild {
         let pass = self.pass.get_or_insert_with(|| {
             let start = self.past_trouble.take_if(|(_, then)| *then != arrivals);
             let band = start.map_or(BandId(0), |(band, _)| band);
-            Pass { position: (band, 0), backlog, arrivals, is_whole: start.is_none() }
+            Pass {
+                position: (band, 0),
+                written_bytes: 0,
+                backlog,
+                arrivals,
+                is_whole: start.is_none(),
+            }
         });
         let (outcome, online) = (self.outcome.get_or_insert_default(), pool.disks().online());
-        if let Some(mended) = pass.advance(pool, quiet)? {
-            if !pool.disks().online().is_superset(&online) {
+        let earned_bands = MOST_BANDS_A_STEP.min(1 + pass.written_bytes / BYTES_FOR_A_BAND);
+        let (start, most_bands) =
+            (pass.position, if self.is_wary { 1 } else { earned_bands as usize });
+        if let Some(mended) = pass.advance(pool, quiet, most_bands)? {
+            let has_lost_disk = !pool.disks().online().is_superset(&online);
+            let has_failed = has_lost_disk || self::backlog(pool) >= backlog;
+            self.is_wary |= has_failed;
+            if has_failed && most_bands > 1 {
+                pass.position = start;
+                return Ok(true);
+            }
+            pass.written_bytes += mended.bytes;
+            if has_lost_disk {
                 let (band, stripe) = pass.position;
                 self.past_trouble = Some((BandId(band.0 + u32::from(stripe > 0)), arrivals));
             }
@@ -173,7 +198,7 @@ impl Rebuild {
 
 impl Pass {
     /// None at the end of the pass.
-    fn advance(&mut self, pool: &Pool, quiet: bool) -> Result<Option<Mended>> {
+    fn advance(&mut self, pool: &Pool, quiet: bool, most_bands: usize) -> Result<Option<Mended>> {
         let volume = pool.volume();
         let committer = volume.lock()?;
         let requests = volume.requests();
@@ -181,6 +206,6 @@ impl Pass {
             let quiet = quiet && volume.requests() == requests;
             mended.bytes < if quiet { QUIET_STEP_BYTES } else { BUSY_STEP_BYTES }
         };
-        committer.catch_up(&eligible(pool), &mut self.position, go_on)
+        committer.catch_up(&eligible(pool), &mut self.position, most_bands, go_on)
     }
 }

@@ -10,7 +10,7 @@ use crate::disk::{BLOCK_BYTES, BandId, Blocks, DiskId, Fault, FileId, Lane};
 
 const LONGEST_READ_BLOCKS: u64 = 256;
 /// From this many stripes on, reading through a small gap is cheaper than a second request.
-const BULK_STRIPES: usize = 4;
+pub const BULK_STRIPES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -84,7 +84,7 @@ impl Load {
     }
 
     /// The cells to read next, each with its source. Decodes once no more are needed.
-    fn plan(&mut self, sources: &Sources, bulk: bool) -> Vec<(Cell, usize)> {
+    pub(super) fn plan(&mut self, sources: &Sources, bulk: bool) -> Vec<(Cell, usize)> {
         loop {
             let lacking = self.wanted.iter().copied().filter(|&cell| self.cells[cell].is_none());
             let (mut reads, mut lost) = (Vec::new(), Vec::new());

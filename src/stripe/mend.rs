@@ -1,13 +1,12 @@
 //! Putting right cells back on disks that lack them, from verified sources only.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::fetch::{Purpose, compute};
-use super::record::{Stripe, UNKNOWN, ZERO, ZERO_BLOCK, checksum};
+use super::record::{Stripe, ZERO_BLOCK, checksum};
 use super::scatter::Scatter;
 use super::{Address, Band, Edit, Load, Span, Stripes, stale};
 use crate::code::{Cell, Located};
@@ -32,7 +31,7 @@ pub struct Mended {
 }
 
 impl Band {
-    fn batch_stripes(&self) -> usize {
+    pub(super) fn batch_stripes(&self) -> usize {
         (BATCH_BYTES / self.strip_bytes()).max(1) as usize
     }
 }
@@ -224,96 +223,5 @@ impl Edit<'_> {
         cells.retain(|(cell, block)| load.cells[*cell].as_ref() != Some(block));
         self.stripes.disks.blame(band.disks[column], Fault::Mismatch, cells.len() as u64);
         cells
-    }
-
-    /// Rebuilds the marked stripes of some disks in one pass, from stripe `from` on, for as long
-    /// as `go_on` allows. Returns where it stopped.
-    pub fn catch_up(
-        &mut self,
-        band: &Arc<Band>,
-        marks: &BTreeMap<DiskId, Runs>,
-        from: u32,
-        go_on: impl Fn(&Mended) -> bool,
-    ) -> Result<(u32, Mended)> {
-        let mut scatter = Scatter::new(&self.stripes.disks);
-        for &disk in marks.keys() {
-            scatter.writes.allocate(disk, FileId::Band(band.id), band.file_bytes());
-        }
-        let marked: Runs = marks.values().flat_map(Runs::iter).collect();
-        let (mut mended, mut position) = (Mended::default(), from);
-        let (mut unsolved, mut sealed) = (Vec::new(), Vec::new());
-        while position < band.stripes && (position == from || go_on(&mended)) {
-            let stripes = self.next_marked(band, &marked, &mut position)?;
-            let load = |stripe: Stripe| {
-                let behind = marks.iter().filter(|(_, runs)| runs.contains(stripe.index.into()));
-                let behind: Vec<DiskId> = behind.map(|(&disk, _)| disk).collect();
-                let lacks = |&cell: &Cell| {
-                    stripe.checksum(cell) != ZERO && behind.contains(&band.disk_of(cell))
-                };
-                let wanted = (0..band.cell_count()).filter(lacks).collect();
-                let mut load = Load::new(stripe, wanted);
-                load.distrusted = behind;
-                load
-            };
-            let mut loads: Vec<Load> = stripes.into_iter().map(load).collect();
-            self.stripes.fetch(&mut loads, Purpose::Repair);
-            let solved = loads.iter().filter(|load| load.is_complete());
-            self.stripes.note_faults(solved, self.stripes.store.version());
-            for load in loads {
-                for (&cell, block) in load.wanted.iter().zip(load.blocks()) {
-                    let Some(block) = block else { continue };
-                    scatter.put(band, load.stripe.index, cell, block.clone());
-                    mended.bytes += BLOCK_BYTES as u64;
-                    if load.stripe.checksum(cell) == UNKNOWN {
-                        sealed.push((load.stripe.index, cell, checksum(block)));
-                    }
-                }
-                if !load.is_complete() {
-                    unsolved.push((load.stripe.index, false));
-                }
-            }
-        }
-        let missed = scatter.finish(self.stripes.store.sabotage, Omit::InPlaceFlush);
-
-        // Superparity gets a checksum, and so is trusted, only now that it is durable.
-        for (index, cell, checksum) in sealed {
-            if !missed.disks.contains(&band.disk_of(cell)) {
-                let mut stripe = Stripe::peek(&self.records, band, index)?.ok_or(Error::Damaged)?;
-                stripe.set_checksum(cell, checksum);
-                self.records.put(stripe.key(Table::Stripe), stripe.encode());
-            }
-        }
-        let mut done = Runs::from(from.into()..position.into());
-        if band.disks.iter().any(|&disk| self.stripes.disks.drive(disk).is_none()) {
-            // The absent disk may bring what is needed, so these are neither done nor damaged.
-            unsolved
-                .drain(..)
-                .for_each(|(index, _)| done.remove(index.into()..u64::from(index) + 1));
-        }
-        for &disk in marks.keys().filter(|disk| !missed.disks.contains(disk)) {
-            self.unmark(band, disk, &done)?;
-        }
-        Ok((position, Mended { bytes: mended.bytes, ..self.heal(band.id, &unsolved)? }))
-    }
-
-    /// A batch of the marked stripes in use from `position` on, which it moves past them.
-    fn next_marked(
-        &self,
-        band: &Arc<Band>,
-        marked: &Runs,
-        position: &mut u32,
-    ) -> Result<Vec<Stripe>> {
-        let mut stripes = Vec::new();
-        for run in marked.within((*position).into()..band.stripes.into()) {
-            let (run, limit) =
-                (run.start as u32..run.end as u32, band.batch_stripes() - stripes.len());
-            stripes.extend(Stripe::load_range(&self.records, band, run, limit)?);
-            if let Some(last) = stripes.get(band.batch_stripes() - 1) {
-                *position = last.index + 1;
-                return Ok(stripes);
-            }
-        }
-        *position = band.stripes;
-        Ok(stripes)
     }
 }

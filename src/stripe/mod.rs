@@ -2,8 +2,10 @@
 //!
 //! Any thread may read and reserve space. Everything else is for the pool's one committer.
 
+mod ahead;
 mod allocate;
 mod band;
+mod catch_up;
 mod checkpoint;
 mod deferred;
 mod edit;
@@ -28,8 +30,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub use ahead::District;
 pub use allocate::Scope;
 pub use band::{Address, Band, Span};
+pub use catch_up::Arrears;
 pub use edit::Edit;
 pub use fetch::Load;
 pub use mend::Mended;

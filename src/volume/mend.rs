@@ -6,6 +6,7 @@ use super::{Committer, Mended, Volume, extents};
 use crate::disk::{BandId, DiskId};
 use crate::error::Result;
 use crate::meta::{Changes, Key, Records, Table};
+use crate::stripe::Arrears;
 
 const DAMAGED_BLOCKS_AT_ONCE: usize = 256;
 const RECHECKS_AT_ONCE: usize = 64;
@@ -96,28 +97,32 @@ impl Committer<'_> {
         Ok(next)
     }
 
-    /// Rebuilds the next stripes that any of `disks` lacks, for as long as `go_on` allows, and moves
-    /// `position` past them. None if there are no more.
+    /// Rebuilds the next stripes that any of `disks` lacks, in up to `most_bands` bands and for as
+    /// long as `go_on` allows, and moves `position` past them. None if there are no more.
     pub fn catch_up(
         &self,
         disks: &BTreeSet<DiskId>,
         position: &mut Position,
+        most_bands: usize,
         go_on: impl Fn(&Mended) -> bool,
     ) -> Result<Option<Mended>> {
         let stripes = &self.volume.stripes;
         let mut edit = stripes.begin()?;
-        let (band, marks) = loop {
-            let Some((band, mut marks)) = stripes.next_stale(position.0)? else { return Ok(None) };
-            if band != position.0 {
-                *position = (band, 0);
-            }
+        let (mut arrears, mut next) = (Vec::new(), position.0);
+        while arrears.len() < most_bands
+            && let Some((band, mut marks)) = stripes.next_stale(next)?
+        {
+            next = BandId(band.0 + 1);
             marks.retain(|disk, _| disks.contains(disk));
             if !marks.is_empty() {
-                break (stripes.band(band)?, marks);
+                let from = if band == position.0 { position.1 } else { 0 };
+                arrears.push(Arrears { band: stripes.band(band)?, marks, from });
             }
-            *position = (BandId(band.0 + 1), 0);
-        };
-        let (stripe, mended) = edit.catch_up(&band, &marks, position.1, go_on)?;
+        }
+        if arrears.is_empty() {
+            return Ok(None);
+        }
+        let ((band, stripe), mended) = edit.catch_up(&arrears, go_on)?;
         // Without the list, the marks must go on saying that these stripes are not whole.
         if self.record_damage(&mut edit, &mended)? {
             edit.commit(0)?;

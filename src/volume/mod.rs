@@ -6,6 +6,7 @@
 //! Any thread may call a method of [`Volume`]. Whatever writes to the disks is a method of
 //! [`Committer`], which is the committer's lock held. `docs/design.md` has the order of all locks.
 
+mod ahead;
 mod apply;
 mod change;
 mod commit;
@@ -36,6 +37,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
+use self::ahead::Ahead;
 pub use self::change::{Change, DataChange};
 pub use self::committer::Committer;
 use self::committer::Desk;
@@ -68,6 +70,7 @@ pub struct Volume {
     /// The committer's lock.
     desk: Mutex<Desk>,
     pending: Pending,
+    ahead: Mutex<Ahead>,
     damage: DamageNews,
     /// Only the committer changes these five.
     folding: Mutex<Folding>,

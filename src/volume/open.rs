@@ -67,6 +67,7 @@ impl Volume {
             folding: Mutex::default(),
             streams: Mutex::default(),
             desk: Mutex::default(),
+            ahead: Mutex::default(),
             damage: DamageNews::new(events),
             access: RwLock::new(Access::ReadOnly),
             settings: RwLock::new(settings),

@@ -51,6 +51,7 @@ impl Volume {
             return Ok(());
         }
 
+        self.read_ahead(file, range);
         for _ in 0..UNLOCKED_TRIES {
             let version = self.store.version();
             match self.read_committed(file, &committed, &mut out, version) {

@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, Gid, OFlags, Uid};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::btrfs;
 use super::descriptors::{DescriptorBudget, OpenFile, OpenFiles};
 use super::lock::Lock;
 use super::medium::Medium;
 use super::names::{self, Folder};
+use super::{btrfs, transfer};
 use crate::disk::FileId;
 
 pub struct Files {
@@ -220,8 +220,16 @@ impl Files {
 
     fn sync_files(&self, failure: &mut Option<io::Error>) {
         let files = mem::take(&mut self.state.lock().changed_files);
-        for file in files {
-            if let Err(error) = sync_file(&file) {
+        let mut written: Vec<io::Result<()>> = files.iter().map(|_| Ok(())).collect();
+        // With all the data on its way first, one commit of the filesystem's journal serves every
+        // file. Otherwise each costs one, and the seeks to it and back.
+        if files.len() > 1 && matches!(self.medium, Medium::Local | Medium::Btrfs) {
+            let descriptors = || files.iter().map(|file| file.descriptor.as_fd());
+            descriptors().for_each(transfer::start_all_writeback);
+            written = descriptors().map(transfer::await_writeback).collect();
+        }
+        for (file, written) in files.iter().zip(written) {
+            if let Err(error) = written.and_then(|()| sync_file(file)) {
                 self.close(file.id);
                 failure.get_or_insert(error);
             }

@@ -8,6 +8,8 @@ use rustix::io::Errno;
 
 use crate::disk::Space;
 
+pub const XFS: u32 = 0x5846_5342;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Medium {
     Memory,
@@ -27,7 +29,6 @@ impl Medium {
         const TMPFS: u32 = 0x0102_1994;
         const RAMFS: u32 = 0x8584_58f6;
         const EXT4: u32 = 0xef53;
-        const XFS: u32 = 0x5846_5342;
         const BTRFS: u32 = 0x9123_683e;
         const F2FS: u32 = 0xf2f5_2010;
         const NFS: u32 = 0x6969;

@@ -1,5 +1,6 @@
 //! A directory as a disk. After opening, its path is never used again.
 
+mod allocation;
 mod btrfs;
 mod closing;
 mod descriptors;
@@ -20,7 +21,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rustix::fs::{self, FallocateFlags, OFlags};
+use rustix::fs::{self, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use self::closing::Closing;
@@ -93,6 +94,16 @@ impl Disk for Directory {
         }
     }
 
+    fn has_cache(&self) -> bool {
+        self.medium != Medium::Memory
+    }
+
+    fn read_ahead(&self, file: FileId, offset: u64, length_bytes: u64) {
+        if let Ok(file) = self.files.readable(file) {
+            transfer::read_ahead(file.descriptor.as_fd(), offset, length_bytes);
+        }
+    }
+
     fn write(&self, file: FileId, offset: u64, parts: &[Bytes]) -> io::Result<()> {
         self.files.change(file, |file| {
             let length_bytes = transfer::write(file.descriptor.as_fd(), offset, parts)?;
@@ -105,11 +116,7 @@ impl Disk for Directory {
 
     fn allocate(&self, file: FileId, length_bytes: u64) -> io::Result<()> {
         self.files.change(file, |file| {
-            if length_bytes == 0 {
-                return Ok(());
-            }
-            let flags = FallocateFlags::empty();
-            match retry_on_intr(|| fs::fallocate(&file.descriptor, flags, 0, length_bytes)) {
+            match allocation::allocate(file.descriptor.as_fd(), length_bytes) {
                 Err(Errno::OPNOTSUPP | Errno::NOSYS) => {
                     let flags = OFlags::WRONLY | OFlags::APPEND;
                     let appending = names::open_file(self.files.root(), file.id, flags)?;

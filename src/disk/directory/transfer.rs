@@ -4,9 +4,10 @@ use std::fs::File;
 use std::io::{self, BufWriter, IoSlice, IoSliceMut, Read, Write};
 use std::num::NonZeroU64;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::LazyLock;
 
 use bytes::Bytes;
-use rustix::fs::{Advice, fadvise};
+use rustix::fs::{Advice, fadvise, sendfile};
 use rustix::io::{ReadWriteFlags, preadv, preadv2, pwritev, retry_on_intr};
 
 /// The most buffers that one system call takes.
@@ -57,6 +58,17 @@ pub fn read_cached(file: BorrowedFd<'_>, offset: u64, buffers: &mut [IoSliceMut<
     })
 }
 
+/// Brings a range into the page cache without copying it anywhere. Advice to the kernel would not
+/// wait, so it could neither be timed nor keep the device's queue short for other reads.
+pub fn read_ahead(file: BorrowedFd<'_>, mut offset: u64, length_bytes: u64) {
+    static NOWHERE: LazyLock<Option<File>> =
+        LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
+    let (Some(nowhere), end) = (&*NOWHERE, offset + length_bytes) else { return };
+    while let left @ 1.. = (end - offset) as usize
+        && let Ok(1..) = sendfile(nowhere, file, Some(&mut offset), left)
+    {}
+}
+
 /// Writes all of `parts` and returns their length.
 pub fn write(file: BorrowedFd<'_>, offset: u64, parts: &[Bytes]) -> io::Result<u64> {
     let filled = parts.iter().filter(|part| !part.is_empty());
@@ -77,12 +89,30 @@ pub fn write(file: BorrowedFd<'_>, offset: u64, parts: &[Bytes]) -> io::Result<u
 
 /// Sets the device to work now, so that the flush finds little left. The flush reports failures.
 pub fn start_writeback(file: BorrowedFd<'_>, offset: u64, length_bytes: u64) {
-    let (Ok(offset), Ok(length)) = (offset.try_into(), length_bytes.try_into()) else {
-        return;
-    };
-    let flags = libc::SYNC_FILE_RANGE_WRITE;
+    let _ = sync_range(file, offset, length_bytes, libc::SYNC_FILE_RANGE_WRITE);
+}
+
+/// Starts to write all of a file's changes to the device.
+pub fn start_all_writeback(file: BorrowedFd<'_>) {
+    start_writeback(file, 0, 0);
+}
+
+/// Waits for the writes that have started. An error told here is not told again by `fdatasync`.
+pub fn await_writeback(file: BorrowedFd<'_>) -> io::Result<()> {
+    match sync_range(file, 0, 0, libc::SYNC_FILE_RANGE_WAIT_BEFORE) {
+        // Some sandboxes refuse the call.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) => Ok(()),
+        result => result,
+    }
+}
+
+fn sync_range(file: BorrowedFd<'_>, offset: u64, length_bytes: u64, flags: u32) -> io::Result<()> {
+    let (offset, length) = (offset.cast_signed(), length_bytes.cast_signed());
     // SAFETY: the call takes no pointer, and the borrow keeps the descriptor open.
-    unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, flags) };
+    match unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, flags) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
 }
 
 /// Stands in for `fallocate`. Appending cannot overwrite what another thread writes meanwhile.

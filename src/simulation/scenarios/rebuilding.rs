@@ -96,6 +96,47 @@ fn a_replace_reads_only_live_data_and_writes_in_disk_order() {
     site.assert_survives(&[0, 2]);
 }
 
+/// Short bands, and a new disk in the place of a dead one.
+fn replacing_in_short_bands() -> (Site, usize) {
+    let mut site = Site::usual();
+    site.put("file", 16 * MIB);
+    site.rest();
+    site.lose(&[5]);
+    let new = site.replace(5);
+    site.drive(new, |drive| drive.write_order = Some(Vec::new()));
+    (site, new)
+}
+
+/// Takes a step of repair, and counts the bands that it wrote to a disk.
+fn bands_in_step(site: &Site, disk: usize) -> usize {
+    site.repair.step();
+    let mut order = site.drive(disk, |drive| drive.write_order.replace(Vec::new()).unwrap());
+    order.retain(|&(file, _)| is_band(file));
+    order.dedup_by_key(|&mut (file, _)| file);
+    order.len()
+}
+
+#[test]
+fn short_bands_share_the_steps_of_a_rebuild() {
+    let (site, new) = replacing_in_short_bands();
+    let steps: Vec<usize> = (0..60).map(|_| bands_in_step(&site, new)).filter(|&n| n > 0).collect();
+    assert!(steps.iter().sum::<usize>() >= 64 && steps.len() <= 32, "{steps:?}");
+    site.settle();
+    site.assert_survives(&[0, 1]);
+}
+
+#[test]
+fn a_lost_flush_leaves_every_band_of_its_step_to_be_rebuilt() {
+    let (site, new) = replacing_in_short_bands();
+    assert!((0..60).any(|_| bands_in_step(&site, new) > 1));
+    site.drive(new, |drive| drive.ailments.failing_flushes = 1);
+    site.repair.step();
+    assert_eq!(site.drive(new, |drive| drive.ailments.failing_flushes), 0);
+    site.pool.online(&site.path(new)).unwrap();
+    site.settle();
+    site.assert_survives(&[0, 1]);
+}
+
 #[test]
 fn two_disks_are_rebuilt_in_one_pass() {
     let mut site = holding("evenodd", 6, 4 * MIB);

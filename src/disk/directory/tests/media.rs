@@ -175,3 +175,36 @@ fn a_close_that_hangs_is_left_behind() {
     drop(Closing::new(Hangs(answer), true));
     server.send(()).expect("the close is still waiting");
 }
+
+#[test]
+fn a_file_grows_on_a_disk_with_less_room_than_it_has_already() {
+    for kind in ["ext4", "xfs"] {
+        let Some(mounted) = formatted(kind) else { return };
+        let disk = open(mounted.0.path());
+        let held_bytes =
+            || fs::metadata(mounted.0.path().join("bands/2/2050")).unwrap().blocks() * 512;
+        let most = disk.space().unwrap().available_bytes / 4 * 3;
+        disk.allocate(BAND, most).unwrap();
+        disk.allocate(BAND, most).unwrap();
+        disk.allocate(BAND, most + (4 << 20)).unwrap();
+        assert!(held_bytes() >= most + (4 << 20), "{kind}");
+        disk.set_length(BAND, most + (8 << 20)).unwrap();
+        disk.allocate(BAND, most + (9 << 20)).unwrap();
+        assert!(held_bytes() >= most + (9 << 20), "{kind}");
+        assert_eq!(disk.allocate(BAND, most * 2).unwrap_err().kind(), ErrorKind::StorageFull);
+    }
+}
+
+#[test]
+fn what_is_read_ahead_is_in_the_cache() {
+    for kind in ["ext4", "xfs", "btrfs"] {
+        let Some(mounted) = formatted(kind) else { return };
+        let disk = open(mounted.0.path());
+        disk.write(BAND, 0, &[vec![7; 2 << 20].into()]).unwrap();
+        disk.flush().unwrap();
+        disk.drop_cache(BAND, 0, u64::MAX);
+        disk.read_ahead(BAND, 1 << 20, 4 << 20);
+        let mut bytes = vec![0; 1 << 20];
+        assert!(disk.read_cached(BAND, 1 << 20, &mut [IoSliceMut::new(&mut bytes)]), "{kind}");
+    }
+}
