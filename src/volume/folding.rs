@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::group::EXTENT_BYTES;
 use super::{BLOCK_BYTES, Committer, Effect, Volume, damage, extents};
 use crate::disk::Feature;
 use crate::error::{Error, Result};
@@ -103,7 +104,17 @@ impl Committer<'_> {
         }
         let blocks = volume.stripes.next_deferred(from, limit)?;
         let next = blocks.keys().nth(limit - 1).and_then(|last| last.key(Table::Deferred).next());
-        let stuck = volume.stripes.commit_with(0, |edit, _| edit.overwrite(blocks.clone()))?;
+        let stuck = volume.stripes.commit_with(0, |edit, _| {
+            let stuck = edit.overwrite(blocks.clone())?;
+            // The old contents may have been found lost meanwhile, and are no longer missed.
+            let has_damage = damage::exists(&edit.records)?;
+            for &start in blocks.keys().filter(|address| has_damage && !stuck.contains(address)) {
+                for owned in extents::owners_within(&edit.records, Span { start, blocks: 1 })? {
+                    damage::clear(edit, owned.file, owned.first..owned.first + 1)?;
+                }
+            }
+            Ok(stuck)
+        })?;
         self.rehouse(&stuck)?;
         let folding = &mut *volume.folding.lock();
         folding.next = next;
@@ -118,7 +129,9 @@ impl Committer<'_> {
             owned.extend(extents::owners_within(&*volume.store, Span { start, blocks: 1 })?);
         }
         let blocks = owned.len() as u64;
-        if blocks == 0 {
+        // Or a band would be made for nothing, and released, and made again.
+        let record_bytes = blocks * (volume.space.placed_block_bytes() + EXTENT_BYTES);
+        if blocks == 0 || !volume.space.grow_records(record_bytes, Effect::Keeps)? {
             return Ok(());
         }
         let moved = volume.space.reserve(blocks, Claim::Pool).and_then(|()| {

@@ -72,7 +72,7 @@ impl Volume {
     }
 
     /// What is moved while a disk is absent would lack that disk when it returns.
-    fn may_pack(&self) -> bool {
+    pub(super) fn may_pack(&self) -> bool {
         !self.is_read_only() && self.disks.absent_data().is_empty()
     }
 

@@ -106,6 +106,9 @@ impl Committer<'_> {
             streams.0.clear();
             return Ok(Appends::default());
         }
+        if !volume.may_pack() {
+            return Ok(Appends::default());
+        }
         streams.forget_idle(now);
         let noted = group
             .files
