@@ -115,7 +115,7 @@ fn without_any_copy_of_the_metadata_the_labels_still_tell() {
         [0, 2, 4].iter().for_each(|&disk| pool.unplug(disk));
         let before = snapshot(&media(&pool));
         for listed in [&pool.disks[..], &pool.disks[3..4]] {
-            let status = failed_status(listed, "Too many disks are gone");
+            let mut status = failed_status(listed, "Too many disks are gone");
             assert_eq!(of_each_disk(&status, "state"), json!(["missing", "online"].repeat(3)));
             for key in ["id", "path", "total_bytes", "holds_metadata"] {
                 assert_eq!(of_each_disk(&status, key), of_each_disk(&whole, key));
@@ -125,6 +125,7 @@ fn without_any_copy_of_the_metadata_the_labels_still_tell() {
                 status["metadata"],
                 json!({"bytes": null, "copies": 0, "fast_copies": 0, "damaged": false})
             );
+            assert_eq!(status["refusal"].take()["cause"], "unavailable");
             assert_eq!(keys(&status), keys(&whole));
             assert!(status["next_command"].as_str().unwrap().starts_with("twillfs status "));
         }

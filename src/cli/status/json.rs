@@ -32,7 +32,9 @@ pub fn render(view: &View) -> Value {
         })
     });
     let refusal = refusal::find(view);
-    let mending = refusal::find(view).filter(|found| !found.is_meant).map(|found| found.advice);
+    // Without the metadata, `advice` alone knows whether any step is left.
+    let mending = refusal::find(view).filter(|found| view.has_metadata && !found.is_meant);
+    let mending = mending.map(|found| found.advice);
     json!({
         "pool": status.pool,
         "state": status.state.name(),

@@ -24,6 +24,10 @@ pub fn find(view: &View) -> Option<Refusal> {
             cause == "sealed" || (cause == "read-only" && obstacles.read_only_because.is_none());
         Some(Refusal { cause, advice: Advice { reason, command }, is_meant })
     };
+    if !view.has_metadata && status.damaged_metadata {
+        let reason = "The list of files is damaged. Bring back any other copy, and look again:";
+        return refuse("unavailable", reason.into(), "status {}");
+    }
     if !view.has_metadata || lacks_disks(status) {
         let reason = "Too many disks are gone. Bring them back, and look again:";
         return refuse("unavailable", reason.into(), "status {}");
