@@ -5,6 +5,7 @@ mod common;
 mod support;
 
 mod access;
+mod ahead;
 mod backup;
 mod btrfs;
 mod codes;
