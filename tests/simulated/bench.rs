@@ -1,6 +1,6 @@
-//! Measures twillfs on hardware that is not at hand: spinning disks, and a pool of 100 TB.
+//! Measures twillfs on hardware that is not at hand: spinning disks, and very large pools.
 //!
-//! Run `cargo bench --bench simulated [-- spinning | huge]`.
+//! Run `cargo bench --bench simulated [-- spinning | huge | index | delete]`.
 
 // The crate exports none of its layers, so they are compiled in. Only part of them is used.
 #![allow(dead_code, unused_imports)]
@@ -38,24 +38,34 @@ mod tuning;
 #[path = "../../src/volume/mod.rs"]
 mod volume;
 
+mod delete;
 mod huge;
+mod index;
 mod machine;
 mod spindle;
 mod spinning;
 
+type Benchmark = fn() -> anyhow::Result<()>;
+
+/// `huge` is first, because it reports the peak memory of the process.
+const BENCHMARKS: [(&str, Benchmark); 4] = [
+    ("huge", huge::run),
+    ("spinning", spinning::run),
+    ("index", index::run),
+    ("delete", delete::run),
+];
+
 fn main() -> anyhow::Result<()> {
     let names: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
-    if let Some(name) = names.iter().find(|name| *name != "huge" && *name != "spinning") {
-        anyhow::bail!("there is no benchmark named {name}; give spinning, huge or nothing");
+    let known = BENCHMARKS.map(|(name, _)| name);
+    if let Some(name) = names.iter().find(|name| !known.contains(&name.as_str())) {
+        anyhow::bail!("there is no benchmark named {name}; give {} or nothing", known.join(", "));
     }
-    let is_chosen = |name: &str| names.is_empty() || names.iter().any(|other| other == name);
     tuning::tune();
-    // First, because it reports the peak memory of the process.
-    if is_chosen("huge") {
-        huge::run()?;
-    }
-    if is_chosen("spinning") {
-        spinning::run()?;
+    for (name, run) in BENCHMARKS {
+        if names.is_empty() || names.iter().any(|other| other == name) {
+            run()?;
+        }
     }
     Ok(())
 }

@@ -10,9 +10,9 @@ use crate::fs::Allocation;
 use crate::machine::{Machine, Running};
 use crate::volume::BLOCK_BYTES;
 
-const TB: u64 = 1_000_000_000_000;
+pub const TB: u64 = 1_000_000_000_000;
 const FILLED_BYTES: u64 = TB / 4;
-const RESERVE: Allocation = Allocation::Reserve { keep_size: false };
+pub const RESERVE: Allocation = Allocation::Reserve { keep_size: false };
 
 fn index_bytes(running: &Running) -> Result<u64> {
     running.pool.volume().checkpoint()?;

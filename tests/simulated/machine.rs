@@ -17,13 +17,13 @@ use crate::drivers::Drivers;
 use crate::fs::{Filesystem, InodeId, Kind, NewInode, Owner, ROOT};
 use crate::pool::{CreateOptions, Options, Pool};
 use crate::repair::Repair;
-use crate::spindle::Spindle;
+use crate::spindle::{Spindle, Tally};
 
 pub const MEMBERS: usize = 6;
 
 pub struct Machine {
     real: RealHost,
-    /// The members, then a spare.
+    /// The members, then two spares.
     pub paths: Vec<PathBuf>,
     devices: BTreeMap<PathBuf, Arc<Device>>,
     _scratch: TempDir,
@@ -55,7 +55,7 @@ impl Machine {
     pub fn new(capacity_bytes: u64, spins: bool) -> Result<Arc<Machine>> {
         let scratch = tempfile::tempdir_in("/dev/shm")?;
         let (mut paths, mut devices) = (Vec::new(), BTreeMap::new());
-        for number in 0..=MEMBERS as u64 {
+        for number in 0..MEMBERS as u64 + 2 {
             let path = scratch.path().join(number.to_string());
             std::fs::create_dir(&path)?;
             let spindle = spins.then(|| Mutex::new(Spindle::new()));
@@ -77,9 +77,33 @@ impl Machine {
         Ok(Running { _drivers: Drivers::start(&pool, &repair)?, fs, pool, repair })
     }
 
+    /// Empties the caches.
+    pub fn remount(self: &Arc<Machine>, running: Running) -> Result<Running> {
+        let pool = running.pool.clone();
+        drop(running);
+        pool.close()?;
+        drop(pool);
+        self.mount()
+    }
+
     pub fn slow_down(&self, disk: usize, factor: u32) {
-        let spindle = self.devices[&self.paths[disk]].spindle.as_ref();
-        spindle.expect("only a spinning disk has a speed").lock().slowdown = factor;
+        self.spindle(disk).lock().slowdown = factor;
+    }
+
+    /// Does `work` on disks that take no time.
+    pub fn untimed<T>(&self, work: impl FnOnce() -> T) -> T {
+        (0..self.paths.len()).for_each(|disk| self.slow_down(disk, 0));
+        let result = work();
+        (0..self.paths.len()).for_each(|disk| self.slow_down(disk, 1));
+        result
+    }
+
+    pub fn tally(&self, disk: usize) -> Tally {
+        self.spindle(disk).lock().tally
+    }
+
+    fn spindle(&self, disk: usize) -> &Mutex<Spindle> {
+        self.devices[&self.paths[disk]].spindle.as_ref().expect("the machine's disks spin")
     }
 }
 

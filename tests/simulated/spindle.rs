@@ -9,8 +9,18 @@ const SEEK: Duration = Duration::from_millis(8);
 /// How far the drive reads ahead when idle, and how much it accepts before it has written it.
 const BUFFER_BYTES: u64 = 512 << 10;
 
+/// What a disk has done so far.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub index_seeks: u64,
+    pub index_read_bytes: u64,
+    pub index_written_bytes: u64,
+    pub band_written_bytes: u64,
+}
+
 pub struct Spindle {
     pub slowdown: u32,
+    pub tally: Tally,
     /// Where the last request ended, and whether it was a read.
     head: Option<(FileId, u64, bool)>,
     free_at: Instant,
@@ -18,7 +28,7 @@ pub struct Spindle {
 
 impl Spindle {
     pub fn new() -> Spindle {
-        Spindle { slowdown: 1, head: None, free_at: Instant::now() }
+        Spindle { slowdown: 1, tally: Tally::default(), head: None, free_at: Instant::now() }
     }
 
     pub fn read(&mut self, file: FileId, offset: u64, bytes: u64) -> Instant {
@@ -49,6 +59,15 @@ impl Spindle {
             Some(time) => self.free_at.max(now) + time,
             None => self.free_at.max(now) + seek,
         };
+        match (file, is_read) {
+            (FileId::Index, true) => {
+                self.tally.index_seeks += u64::from(passing.is_none());
+                self.tally.index_read_bytes += bytes;
+            }
+            (FileId::Index, false) => self.tally.index_written_bytes += bytes,
+            (FileId::Band(_), false) => self.tally.band_written_bytes += bytes,
+            _ => {}
+        }
         self.head = Some((file, offset + bytes, is_read));
         self.free_at = start + self.transfer(bytes);
         self.free_at

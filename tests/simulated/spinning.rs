@@ -9,9 +9,9 @@ use crate::machine::{MEMBERS, Machine, Running};
 use crate::pool::PoolState;
 use crate::spindle::BYTES_PER_SECOND;
 
-const MIB: usize = 1 << 20;
+pub const MIB: usize = 1 << 20;
 /// Twelve bands, so that the parity has been on every disk twice.
-const FILE_MIB: usize = 3072;
+pub const FILE_MIB: usize = 3072;
 const WRITERS: usize = 4;
 
 fn bytes_per_second(mib: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
@@ -20,7 +20,7 @@ fn bytes_per_second(mib: usize, work: impl FnOnce() -> Result<()>) -> Result<f64
     Ok((mib * MIB) as f64 / started.elapsed().as_secs_f64())
 }
 
-fn write(running: &Running, file: InodeId, mib: usize) -> Result<()> {
+pub fn write(running: &Running, file: InodeId, mib: usize) -> Result<()> {
     let mut chunk = vec![0; MIB];
     fastrand::Rng::with_seed(file).fill(&mut chunk);
     for number in 0..mib {
@@ -31,7 +31,7 @@ fn write(running: &Running, file: InodeId, mib: usize) -> Result<()> {
 }
 
 /// One request at a time, which is less than the kernel's readahead would keep in flight.
-fn read(running: &Running, file: InodeId, mib: usize) -> Result<f64> {
+pub fn read(running: &Running, file: InodeId, mib: usize) -> Result<f64> {
     let mut buffer = Vec::new();
     bytes_per_second(mib, || {
         for number in 0..mib {
@@ -43,13 +43,13 @@ fn read(running: &Running, file: InodeId, mib: usize) -> Result<f64> {
     })
 }
 
-fn await_health(running: &Running) {
+pub fn await_health(running: &Running) {
     while running.pool.status().state != PoolState::Healthy || !running.repair.jobs().is_empty() {
         std::thread::sleep(Duration::from_millis(10));
     }
 }
 
-fn report(work: &str, rate: f64, whole: f64, of: &str) {
+pub fn report(work: &str, rate: f64, whole: f64, of: &str) {
     println!("{work:<38} {:>4.0} MB/s, {:>3.0}% of {of}", rate / 1e6, rate / whole * 100.0);
 }
 
