@@ -192,7 +192,8 @@ impl Drive {
         bytes: Vec<u8>,
         uncached: bool,
     ) -> Ticket<Blocks> {
-        let activity = self.may_block.then(|| self.activity.clone());
+        // Only some disks have the index, and its seeks must not make those look slow.
+        let activity = (self.may_block && file != FileId::Index).then(|| self.activity.clone());
         self.submit(Lane::Read, move |disk| {
             if uncached {
                 disk.drop_cache(file, offset, bytes.len() as u64);

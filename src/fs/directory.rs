@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 use super::locks::Guards;
-use super::records::{Bucket, Target};
+use super::records::{Bucket, Target, inode_key};
 use super::transaction::Transaction;
 use super::{Attributes, Entry, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result};
 use crate::codec;
@@ -84,6 +84,14 @@ impl Filesystem {
             }
         }
         Ok(())
+    }
+
+    /// Says that the attributes of these entries, which come in no order, will soon be asked for.
+    pub fn prefetch_inodes(&self, entries: &[Entry]) {
+        let mut inodes: Vec<Key> = entries.iter().map(|entry| inode_key(entry.inode)).collect();
+        inodes.sort_unstable();
+        inodes.dedup();
+        self.volume.prefetch(&Vec::from_iter(inodes.into_iter().map(|key| key..=key)));
     }
 
     /// Locks the directories and whatever these names in them point at.

@@ -118,6 +118,7 @@ impl Adapter {
     }
 
     fn reply_with_attributes(&self, mut reply: ReplyDirectoryPlus, entries: Vec<Entry>) {
+        self.filesystem.prefetch_inodes(&entries);
         for entry in entries {
             // One unreadable inode must not hide the rest of the directory.
             let (attr, generation) = match self.filesystem.attributes(entry.inode) {

@@ -74,7 +74,12 @@ fn find_room(slicer: &mut Slicer<'_>) -> Result<()> {
     if slicer.spare_bytes() > spare_bytes {
         return Ok(());
     }
-    if !store.leave_short_copies()? && !store.lend_journal()? {
+    // A copy is given up last: a sound one can be short, if its disk had less room than the others.
+    let has_lent = match store.lend_journal() {
+        Err(Error::NoSpace) => false,
+        lent => lent?,
+    };
+    if !has_lent && !store.leave_short_copies()? {
         return Err(Error::NoSpace);
     }
     *slicer = Slicer::new(store, 0);

@@ -41,8 +41,9 @@ impl Store {
         let found: Vec<Allocation> = holders.iter().filter_map(|&id| self.lengths(id)).collect();
         let root = self.least_lengths();
         let longest = found.iter().fold(root, |longest, &lengths| longest.with(lengths));
-        if self.grow(longest) != Err(Error::NoSpace) {
-            return Ok(());
+        match self.grow(longest) {
+            Err(Error::NoSpace) => {}
+            result => return result,
         }
         // Some disk is full, and its files are shorter than another's, or have holes.
         let whole = found.iter().map(|lengths| lengths.index_bytes);
@@ -89,8 +90,7 @@ impl Store {
         let disks = &*self.tree.disks;
         // Until the labels have the last root, the one before it may have pages out there.
         disks.publish()?;
-        let (mut writes, kept) =
-            (Writes::new(disks), self.least_lengths().with(self.sizes().allocated));
+        let (mut writes, kept) = (Writes::new(disks), self.whole_lengths());
         for (id, found) in
             disks.holders().into_iter().filter_map(|id| Some((id, self.lengths(id)?)))
         {
@@ -107,7 +107,7 @@ impl Store {
 
     /// Gives `targets` the space that current copies have, and returns the disks that could not.
     pub(super) fn allocate_on(&self, targets: &BTreeSet<DiskId>) -> BTreeSet<DiskId> {
-        let (allocated, mut writes) = (*self.allocated.lock(), Writes::new(&self.tree.disks));
+        let (allocated, mut writes) = (self.whole_lengths(), Writes::new(&self.tree.disks));
         for &id in targets {
             writes.allocate(id, FileId::Journal, allocated.journal_bytes);
             writes.allocate(id, FileId::Index, allocated.index_bytes);
@@ -163,7 +163,7 @@ impl Store {
     /// use was full, which fails the write unless something has cut that disk's files.
     pub(super) fn require_written(&self, failed: &BTreeSet<DiskId>) -> Result<()> {
         let full = failed & &self.tree.disks.holders();
-        let whole = self.least_lengths().with(self.sizes().allocated);
+        let whole = self.whole_lengths();
         let is_whole = |&id: &DiskId| self.lengths(id).is_some_and(|found| found.covers(whole));
         if self.tree.disks.is_available() && full.iter().any(is_whole) {
             return Err(Error::NoSpace);
@@ -190,6 +190,11 @@ impl Store {
             disks.edit_member(id, |member| member.metadata = MetadataCopy::Behind(reached));
         }
         Ok(())
+    }
+
+    /// How long the files of a current copy are, even while not all of that is known to be allocated.
+    pub(super) fn whole_lengths(&self) -> Allocation {
+        self.least_lengths().with(self.sizes().allocated)
     }
 
     /// What the root itself implies of every copy.

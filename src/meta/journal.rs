@@ -55,13 +55,14 @@ impl Frame {
     }
 }
 
-/// Reads the journal from every current copy. A whole copy is at least `length_bytes` long.
-pub fn survey(disks: &DiskSet, journal_id: u64, length_bytes: u64) -> Survey {
+/// Reads the journal from every current copy, or about `most_bytes` of it. A whole copy is at least
+/// `length_bytes` long.
+pub fn survey(disks: &DiskSet, journal_id: u64, length_bytes: u64, most_bytes: u64) -> Survey {
     let mut found = BTreeMap::<u64, Frame>::new();
     let mut unreadable_on_whole_copies = Vec::new();
     for id in disks.holders() {
         let Some(drive) = disks.drive(id) else { continue };
-        let (file, mut unreadable) = read_file(&drive, length_bytes);
+        let (file, mut unreadable) = read_file(&drive, length_bytes, most_bytes);
         let mut offset = 0;
         while offset < file.len() {
             let Some((sequence, bytes)) = parse(&file, offset, journal_id) else {
@@ -98,10 +99,23 @@ pub fn survey(disks: &DiskSet, journal_id: u64, length_bytes: u64) -> Survey {
     Survey { frames, has_gap: !found.is_empty(), end_is_sure }
 }
 
+/// Reads all current copies at once, and keeps nothing.
+pub fn is_readable(disks: &DiskSet, length_bytes: u64) -> bool {
+    let drives: Vec<_> = disks.holders().into_iter().filter_map(|id| disks.drive(id)).collect();
+    let end = length_bytes.div_ceil(BLOCK_BYTES as u64);
+    (0..end).step_by(READ_BLOCKS).all(|first| {
+        let count = READ_BLOCKS.min((end - first) as usize);
+        let read =
+            drives.iter().map(|drive| drive.read_blocks(FileId::Journal, first, count, true));
+        let mut tickets = Vec::from_iter(read).into_iter();
+        tickets.all(|ticket| ticket.wait().is_ok_and(|blocks| blocks.unreadable.is_empty()))
+    })
+}
+
 /// The file with zeros for bad blocks, and the offsets of those.
-pub fn read_file(drive: &Drive, length_bytes: u64) -> (Vec<u8>, Vec<u64>) {
+pub fn read_file(drive: &Drive, length_bytes: u64, most_bytes: u64) -> (Vec<u8>, Vec<u64>) {
     let (mut file, mut unreadable) = (Vec::new(), Vec::new());
-    loop {
+    while (file.len() as u64) < most_bytes {
         let first_block = (file.len() / BLOCK_BYTES) as u64;
         let ticket = drive.read_blocks(FileId::Journal, first_block, READ_BLOCKS, true);
         let Ok(blocks) = ticket.wait() else { return (file, unreadable) };
@@ -117,6 +131,7 @@ pub fn read_file(drive: &Drive, length_bytes: u64) -> (Vec<u8>, Vec<u64>) {
         }
         file.extend_from_slice(&blocks.bytes);
     }
+    (file, unreadable)
 }
 
 /// The sequence number and padded bytes of the frame at `offset`.

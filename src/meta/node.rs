@@ -28,6 +28,10 @@ pub struct Node {
 }
 
 impl Pointer {
+    pub fn first_page(&self) -> u32 {
+        self.pages.first().copied().unwrap_or(0)
+    }
+
     pub fn page_runs(&self) -> impl Iterator<Item = Range<u64>> {
         self.pages.iter().map(|&page| page.into()..u64::from(page) + 1)
     }

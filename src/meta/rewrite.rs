@@ -6,14 +6,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
+use super::ahead::BATCH_NODES;
 use super::bound::{NODE_BYTES, record_bytes};
+use super::free::FreePages;
 use super::node::{Node, Pointer};
 use super::records::Change;
 use super::tree::Tree;
-use super::{Key, pages, records};
+use super::{Key, Table, pages, records};
 use crate::codec;
 use crate::disk::{BLOCK_BYTES, DiskId, Writes};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::runs::Runs;
 
 /// The most that a node's height and count take.
@@ -32,14 +34,12 @@ pub struct Rewrite<'a> {
     pub writes: Writes<'a>,
     pub targets: BTreeSet<DiskId>,
     pub generation: u64,
-    /// Pages that the old tree does not use.
-    pub free: Runs,
+    pub free: FreePages,
     /// Pages that only the old tree uses.
     pub released: Runs,
-    pub page_count: u32,
-    /// Needing more pages than this is `NoSpace`.
-    pub most_pages: u32,
     pub leaf_bytes: u64,
+    /// The same for leaves of Stripe records.
+    pub stripe_leaf_bytes: u64,
     /// How many more pages of the old tree may be rewritten.
     pub budget_pages: u64,
     /// The first change that the budget did not reach.
@@ -68,13 +68,14 @@ impl Rewrite<'_> {
     pub fn save_free_list(&mut self, old: Option<&Pointer>) -> Result<(Pointer, u32)> {
         old.into_iter().for_each(|old| self.release(old));
         // The list must not name its own pages, so take them first. That adds no run.
-        let runs = self.free.iter().count() + self.released.iter().count();
+        let runs = self.free.runs.iter().count() + self.released.iter().count();
         let pages = self.take_pages((runs + 1) * ENCODED_RUN_BYTES)?;
-        self.free.extend(self.released.iter());
-        let end = u64::from(self.page_count);
-        let last = self.free.iter().last().filter(|run| run.end == end).unwrap_or(end..end);
-        self.free.remove(last.clone());
-        Ok((self.store(pages, &codec::encode(&self.free)), last.start as u32))
+        let (free, end) = (&mut self.free.runs, u64::from(self.free.page_count));
+        free.extend(self.released.iter());
+        let last = free.iter().last().filter(|run| run.end == end).unwrap_or(end..end);
+        free.remove(last.clone());
+        let encoded = codec::encode(free);
+        Ok((self.store(pages, &encoded), last.start as u32))
     }
 
     /// Gives up a node, and returns its entries with `changes` applied.
@@ -89,18 +90,27 @@ impl Rewrite<'_> {
         let mut children = Entries::new();
         // The entries of neighbouring changed children, to be packed together.
         let mut loose = Entries::new();
-        for index in 0..node.len() {
-            let count = match (index + 1 < node.len()).then(|| node.key(index + 1)) {
-                Some(next) => changes.partition_point(|(key, _)| *key < next),
-                None => changes.len(),
-            };
-            let (mut own, rest) = changes.split_at(count);
-            changes = rest;
+        let shares: Vec<&[Change]> = (1..=node.len())
+            .map(|next| {
+                let is_own = |(key, _): &Change| next == node.len() || *key < node.key(next);
+                let own;
+                (own, changes) = changes.split_at(changes.partition_point(is_own));
+                own
+            })
+            .collect();
+        let mut fetched = 0;
+        for (index, mut own) in shares.iter().copied().enumerate() {
             if self.budget_pages == 0 && node.height == 1 {
                 self.stopped_at = self.stopped_at.or(own.first().map(|(key, _)| *key));
             }
             if self.stopped_at.is_some() {
                 own = &[];
+            }
+            if !own.is_empty() && index >= fetched {
+                let changed = (index..node.len()).filter(|&index| !shares[index].is_empty());
+                let batch: Vec<usize> = changed.take(BATCH_NODES).collect();
+                fetched = batch[batch.len() - 1] + 1;
+                self.tree.fetch_children(&node, batch.into_iter());
             }
             if !own.is_empty() || (!loose.is_empty() && weight(&loose) < NODE_BYTES / 4) {
                 loose.extend(self.open(&node.child(index)?, own)?);
@@ -118,7 +128,11 @@ impl Rewrite<'_> {
         let mut parents = Entries::new();
         let mut left_bytes = weight(entries);
         while !entries.is_empty() {
-            let most_bytes = if height == 0 { self.leaf_bytes } else { NODE_BYTES };
+            let most_bytes = match (height, entries[0].0.table) {
+                (0, Table::Stripe) => self.stripe_leaf_bytes,
+                (0, _) => self.leaf_bytes,
+                _ => NODE_BYTES,
+            };
             let count = best_cut(entries, left_bytes, most_bytes);
             let encoded = Node::encode(height, &entries[..count]);
             let pages = self.take_pages(encoded.len())?;
@@ -132,15 +146,7 @@ impl Rewrite<'_> {
     }
 
     fn take_pages(&mut self, length_bytes: usize) -> Result<Vec<u32>> {
-        let take = |_| match self.free.pop_first() {
-            Some(page) => u32::try_from(page).map_err(|_| Error::Damaged),
-            None if self.page_count >= self.most_pages => Err(Error::NoSpace),
-            None => {
-                self.page_count += 1;
-                Ok(self.page_count - 1)
-            }
-        };
-        (0..length_bytes.div_ceil(BLOCK_BYTES)).map(take).collect()
+        self.free.take(length_bytes.div_ceil(BLOCK_BYTES) as u64)
     }
 
     fn store(&mut self, pages: Vec<u32>, bytes: &[u8]) -> Pointer {

@@ -1,6 +1,7 @@
 //! Writing a new version of the index and switching the labels to it, in a file of limited length.
 
-use super::bound::{NODE_BYTES, widest_node_bytes};
+use super::bound::{NODE_BYTES, stripe_leaf_bytes, widest_node_bytes};
+use super::free::FreePages;
 use super::node::Pointer;
 use super::records::Change;
 use super::rewrite::Rewrite;
@@ -22,6 +23,8 @@ pub struct Slice {
     pub leaf_bytes: u64,
     /// A larger result is given up.
     pub most_used_bytes: u64,
+    /// No node goes past here for the sake of being in one piece.
+    pub end_bytes: u64,
     pub ends_journal: bool,
 }
 
@@ -30,6 +33,7 @@ impl Slice {
         budget_pages: u64::MAX,
         leaf_bytes: NODE_BYTES,
         most_used_bytes: u64::MAX,
+        end_bytes: u64::MAX,
         ends_journal: false,
     };
     pub const LAST: Slice = Slice { ends_journal: true, ..Slice::PART };
@@ -114,7 +118,7 @@ impl<'a> Slicer<'a> {
         let picked = self.store.tree.pick(root.tree.as_ref(), from, budget_bytes, is_past_end)?;
         // The list of free pages moves with any slice.
         if !picked.changes.is_empty() || picked.next.is_none() {
-            self.write(&picked.changes, Slice::PART)?;
+            self.write(&picked.changes, Slice { end_bytes, ..Slice::PART })?;
         }
         Ok(picked.next)
     }
@@ -125,16 +129,17 @@ impl<'a> Slicer<'a> {
         // Until the labels have the last root, the pages that it freed are not free.
         disks.publish()?;
         let (old, filling) = (store.root(), store.tail.lock().filling);
+        let most_pages = (self.limit_bytes() / PAGE_BYTES).min(u32::MAX.into()) as u32;
+        let end_page = slice.end_bytes / PAGE_BYTES;
         let mut rewrite = Rewrite {
             tree: &store.tree,
             writes: Writes::new(disks),
             targets: disks.holders().into_iter().chain(filling).collect(),
             generation: old.generation + 1,
-            free: self.free_pages(&old)?,
+            free: FreePages::new(self.free_pages(&old)?, old.page_count, most_pages, end_page),
             released: Runs::default(),
-            page_count: old.page_count,
-            most_pages: (self.limit_bytes() / PAGE_BYTES).min(u32::MAX.into()) as u32,
             leaf_bytes: slice.leaf_bytes,
+            stripe_leaf_bytes: slice.leaf_bytes.max(stripe_leaf_bytes(self.used_bytes())),
             budget_pages: slice.budget_pages,
             stopped_at: None,
         };
@@ -145,7 +150,7 @@ impl<'a> Slicer<'a> {
             Err(Error::NoSpace) => return Ok(None),
             written => written?,
         };
-        let free_page_count = rewrite.free.total() as u32;
+        let free_page_count = rewrite.free.runs.total() as u32;
         if u64::from(page_count - free_page_count) * PAGE_BYTES > slice.most_used_bytes {
             return Ok(None);
         }
@@ -153,8 +158,8 @@ impl<'a> Slicer<'a> {
         let filling = filling.filter(|id| !failed.contains(id));
         store.tail.lock().filling = filling;
         let (allocated, reached_bytes) =
-            (store.sizes().allocated, u64::from(rewrite.page_count) * PAGE_BYTES);
-        if rewrite.page_count > old.page_count
+            (store.sizes().allocated, u64::from(rewrite.free.page_count) * PAGE_BYTES);
+        if rewrite.free.page_count > old.page_count
             && reached_bytes > allocated.index_bytes
             && !failed.is_disjoint(&disks.holders())
         {
@@ -179,6 +184,7 @@ impl<'a> Slicer<'a> {
             journal_id,
             journal_bytes: old.journal_bytes,
         });
+        store.watchers.tell(&rewrite.released);
         disks.publish()?;
         let is_applied = |(key, _): &Change| rewrite.stopped_at.is_none_or(|at| *key < at);
         Ok(Some(changes.partition_point(is_applied)))

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::node::Pointer;
 use super::records::{merged_scan, upper_part};
+use super::sweep::Watchers;
 use super::tree::Tree;
 use super::{Allocation, Changes, Key, Records, Table, journal, record_bytes};
 use crate::codec;
@@ -48,6 +49,7 @@ pub struct Store {
     pub(super) choked: Mutex<BTreeSet<DiskId>>,
     /// Squeezing goes round the index, so that it does not try the same part again and again.
     pub(super) squeeze_from: Mutex<Key>,
+    pub(super) watchers: Watchers,
     pub sabotage: Sabotage,
 }
 
@@ -112,8 +114,8 @@ impl Store {
         if root.journal_bytes > LARGEST_JOURNAL_BYTES || root.free_page_count > root.page_count {
             return Err(Error::Damaged);
         }
-        let survey =
-            (!roster.clean).then(|| journal::survey(&disks, root.journal_id, root.journal_bytes));
+        let survey = (!roster.clean)
+            .then(|| journal::survey(&disks, root.journal_id, root.journal_bytes, u64::MAX));
         let mut store = Store::new(disks, host, root, sabotage);
         let Some(survey) = survey else { return Ok((store, false)) };
         let tail = store.tail.get_mut();
@@ -140,6 +142,7 @@ impl Store {
             allocated: Mutex::default(),
             choked: Mutex::default(),
             squeeze_from: Mutex::new(Key::FIRST),
+            watchers: Watchers::default(),
             sabotage,
         }
     }
@@ -278,7 +281,7 @@ impl Records for Store {
         let lower = |root: Arc<Root>, range, limit| {
             let mut found = Vec::new();
             if let Some(pointer) = &root.tree {
-                self.tree.scan(pointer, &range, limit, &mut found)?;
+                self.tree.scan(&*self.tree.node(pointer)?, &range, limit, &mut found)?;
             }
             Ok(found)
         };

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::ahead::Streams;
 use super::cache::Cache;
 use super::node::{Node, Pointer};
 use super::records::Change;
@@ -20,6 +21,7 @@ const BRANCHES_AT_ONCE: usize = 256;
 pub struct Tree {
     pub disks: Arc<DiskSet>,
     pub cache: Mutex<Cache>,
+    pub streams: Mutex<Streams>,
     /// First keys of nodes of which a read found a bad copy.
     pub suspects: Mutex<BTreeSet<Key>>,
 }
@@ -36,7 +38,12 @@ pub struct Picked {
 
 impl Tree {
     pub fn new(disks: Arc<DiskSet>) -> Tree {
-        Tree { disks, cache: Mutex::default(), suspects: Mutex::default() }
+        Tree {
+            disks,
+            cache: Mutex::default(),
+            streams: Mutex::default(),
+            suspects: Mutex::default(),
+        }
     }
 
     pub fn node(&self, pointer: &Pointer) -> Result<Arc<Node>> {
@@ -46,19 +53,35 @@ impl Tree {
         let (bytes, suspect) = pages::read(&self.disks, pointer);
         let node = Arc::new(Node::decode(&bytes?)?);
         if suspect {
-            let mut suspects = self.suspects.lock();
-            if suspects.len() < MOST_SUSPECTS {
-                suspects.insert(node.key(0));
-            }
+            self.suspect(node.key(0));
         }
         self.cache.lock().insert(pointer, node.clone());
         Ok(node)
     }
 
+    /// Queues the nodes on the way to a key to be checked on every copy.
+    pub fn suspect(&self, key: Key) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < MOST_SUSPECTS {
+            suspects.insert(key);
+        }
+    }
+
+    fn child(&self, branch: &Node, index: usize) -> Result<Arc<Node>> {
+        let pointer = branch.child(index)?;
+        if let Some(node) = self.cache.lock().get(&pointer) {
+            return Ok(node);
+        }
+        if branch.height == 1 {
+            self.read_ahead(branch, index);
+        }
+        self.node(&pointer)
+    }
+
     pub fn get(&self, root: &Pointer, key: Key) -> Result<Option<Bytes>> {
         let mut node = self.node(root)?;
         while node.height > 0 {
-            node = self.node(&node.child(node.child_for(key))?)?;
+            node = self.child(&node, node.child_for(key))?;
         }
         let index = node.position(key);
         Ok((index < node.len() && node.key(index) == key).then(|| node.entry(index).1))
@@ -121,12 +144,11 @@ impl Tree {
     /// Adds the records of `range` to `found` until it has `limit`.
     pub fn scan(
         &self,
-        pointer: &Pointer,
+        node: &Node,
         range: &RangeInclusive<Key>,
         limit: usize,
         found: &mut Vec<(Key, Bytes)>,
     ) -> Result<()> {
-        let node = self.node(pointer)?;
         if node.height == 0 {
             let after = node.position(*range.start())..node.len();
             let inside = after.take_while(|&index| node.key(index) <= *range.end());
@@ -137,7 +159,7 @@ impl Tree {
             if found.len() == limit || node.key(index) > *range.end() {
                 break;
             }
-            self.scan(&node.child(index)?, range, limit, found)?;
+            self.scan(&*self.child(node, index)?, range, limit, found)?;
         }
         Ok(())
     }

@@ -46,6 +46,8 @@ pub struct Turn {
     pub arrivals: u64,
     /// No file was used since the last turn.
     pub is_quiet: bool,
+    /// A more urgent job is not done, and has only lent its turn.
+    pub is_lent: bool,
 }
 
 /// What came of a step.
@@ -55,6 +57,8 @@ pub enum Stride {
     /// As `Idle`, with the outcome of all the steps since the job was last idle.
     Settled(JobKind, Outcome),
     Worked,
+    /// As `Worked`, and the next job in the list gets a step too.
+    Shared,
     Told(News),
     Pause(Duration),
     Finished(JobKind, Outcome),

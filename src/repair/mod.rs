@@ -131,10 +131,15 @@ impl Repair {
 
     fn work(&self, work: &mut Work) -> Result<Step> {
         let volume = self.pool.volume();
-        let turn =
-            Turn { arrivals: volume.arrivals(), is_quiet: work.requests == volume.requests() };
+        let is_quiet = work.requests == volume.requests();
+        let mut turn = Turn { arrivals: volume.arrivals(), is_quiet, is_lent: false };
         for index in 0..work.jobs.len() {
             match work.jobs[index].step(&self.pool, turn)? {
+                Stride::Idle if turn.is_lent => {}
+                Stride::Shared => {
+                    turn.is_lent = true;
+                    continue;
+                }
                 Stride::Idle => continue,
                 Stride::Settled(kind, outcome) => {
                     self.board.lock().outcomes.insert(kind, outcome);

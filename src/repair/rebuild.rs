@@ -80,9 +80,12 @@ impl Job for Rebuild {
     }
 
     fn step(&mut self, pool: &Pool, turn: Turn) -> Result<Stride> {
-        if self.work(pool, turn.is_quiet)? {
+        if self.work(pool, turn)? {
             self.settled_at.take_if(|_| self.marking.is_some() || self.pass.is_some());
             return Ok(Stride::Worked);
+        }
+        if turn.is_lent {
+            return Ok(Stride::Idle);
         }
         if self.settled_at.replace(turn.arrivals) == Some(turn.arrivals) && self.outcome.is_none() {
             return Ok(Stride::Idle);
@@ -118,18 +121,20 @@ impl Job for Rebuild {
 
 impl Rebuild {
     /// Returns whether there was work.
-    fn work(&mut self, pool: &Pool, quiet: bool) -> Result<bool> {
+    fn work(&mut self, pool: &Pool, turn: Turn) -> Result<bool> {
         if self.mark_unverified(pool)? {
             return Ok(true);
         }
         let (backlog, arrivals) = (backlog(pool), pool.volume().arrivals());
+        // A copy of the index that is under way may need what only an old disk has.
+        let release = || Ok(!turn.is_lent && pool.release_predecessors()?);
         if backlog == 0 {
             (self.pass, self.stuck, self.past_trouble) = (None, None, None);
             self.is_wary = false;
-            return pool.release_predecessors();
+            return release();
         }
         if self.stuck.as_ref().is_some_and(|rest| rest.lasts(pool.volume())) {
-            return pool.release_predecessors();
+            return release();
         }
         let pass = self.pass.get_or_insert_with(|| {
             let start = self.past_trouble.take_if(|(_, then)| *then != arrivals);
@@ -146,7 +151,7 @@ impl Rebuild {
         let earned_bands = MOST_BANDS_A_STEP.min(1 + pass.written_bytes / BYTES_FOR_A_BAND);
         let (start, most_bands) =
             (pass.position, if self.is_wary { 1 } else { earned_bands as usize });
-        if let Some(mended) = pass.advance(pool, quiet, most_bands)? {
+        if let Some(mended) = pass.advance(pool, turn.is_quiet, most_bands)? {
             let has_lost_disk = !pool.disks().online().is_superset(&online);
             let has_failed = has_lost_disk || self::backlog(pool) >= backlog;
             self.is_wary |= has_failed;

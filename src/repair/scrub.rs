@@ -1,7 +1,7 @@
 //! Reading everything back: labels, journal, index, data and parity.
 //!
 //! Scrubs go round the bands in a circle, each starting where the last one stopped, so the next
-//! slice is always the one that has waited longest.
+//! slice is always the one that has waited longest. Slices go round the index's pages likewise.
 
 use std::time::Duration;
 
@@ -11,14 +11,14 @@ use super::job::{Gauge, Job, JobKind, JobRequest, JobStatus, News, Outcome, Stri
 use crate::codec;
 use crate::disk::{BANDS_PER_FOLDER, BandId};
 use crate::error::{Result, refuse};
-use crate::meta::{Changes, Key, Records, Table};
+use crate::meta::{Changes, Key, Records, Sweep, Table};
 use crate::pool::Pool;
 use crate::volume::Position;
 
 const SCRUB_KEY: Key = Key::new(Table::Job, 0, 0);
 const SCRUB_POSITION_KEY: Key = Key::new(Table::Job, 0, 1);
+const INDEX_SHARE_KEY: Key = Key::new(Table::Job, 0, 2);
 
-const INDEX_STEP_BYTES: u64 = 2 << 20;
 /// A crash repeats at most this much work.
 const SAVE_EVERY_BYTES: u64 = 1 << 30;
 const SAVE_EVERY: Duration = Duration::from_secs(5);
@@ -48,11 +48,41 @@ struct Round {
     /// The band whose cached pages were dropped last.
     #[serde(skip)]
     uncached: Option<BandId>,
+    /// It has a record of its own, which outlasts the round.
+    #[serde(skip)]
+    index: IndexShare,
+    #[serde(skip)]
+    sweep: Option<Sweep>,
+}
+
+/// The pages of the index that a scrub has yet to check. They go on from the start of the file.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct IndexShare {
+    next_page: u32,
+    left_pages: u32,
+}
+
+impl IndexShare {
+    const ALL: IndexShare = IndexShare { next_page: 0, left_pages: u32::MAX };
+
+    fn end_page(self) -> u32 {
+        self.next_page.saturating_add(self.left_pages)
+    }
+
+    /// What is left once all is checked that the file has before `end_page`.
+    fn rest(self, file_pages: u32) -> IndexShare {
+        match self.end_page() {
+            u32::MAX => IndexShare::default(),
+            end if end < file_pages => IndexShare { next_page: end, left_pages: 0 },
+            end => IndexShare { next_page: 0, left_pages: end - file_pages.max(self.next_page) },
+        }
+    }
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 enum Phase {
     Labels,
+    /// Version 0.1.0 goes on from this key, so it is always the first.
     Index(Key),
     Data,
     /// Deleting stray files, folder by folder.
@@ -61,7 +91,16 @@ enum Phase {
 
 impl Job for Scrub {
     fn resume(pool: &Pool) -> Scrub {
-        Scrub(pool.volume().load(SCRUB_KEY).unwrap_or_default())
+        let round: Option<Round> = pool.volume().load(SCRUB_KEY).unwrap_or_default();
+        Scrub(round.map(|round| {
+            let saved: Option<IndexShare> = pool.volume().load(INDEX_SHARE_KEY).unwrap_or_default();
+            // Version 0.1.0 keeps no share, so one that does not fit is an earlier scrub's.
+            let fits = |share: &IndexShare| match round.phase {
+                Phase::Data | Phase::Strays(_) => true,
+                _ => share.left_pages > 0 && (round.is_slice || share.end_page() == u32::MAX),
+            };
+            Round { index: saved.filter(fits).unwrap_or(IndexShare::ALL), ..round }
+        }))
     }
 
     fn start(&mut self, pool: &Pool, request: &JobRequest) -> Result<()> {
@@ -89,6 +128,10 @@ impl Job for Scrub {
                 let ledger = pool.volume().ledger();
                 let position = pool.volume().load(SCRUB_POSITION_KEY)?.unwrap_or_default();
                 let all_bytes: u64 = ledger.band_bytes.values().sum();
+                let percent = u64::from(oldest_percent.unwrap_or(100));
+                let last: IndexShare = pool.volume().load(INDEX_SHARE_KEY)?.unwrap_or_default();
+                let pages = (u64::from(pool.volume().index_pages()) * percent).div_ceil(100);
+                let slice = IndexShare { left_pages: pages as u32, ..last };
                 Round {
                     phase: Phase::Labels,
                     position,
@@ -96,13 +139,15 @@ impl Job for Scrub {
                     end_band: ledger.next_band,
                     wrapped: false,
                     done_bytes: 0,
-                    total_bytes: all_bytes.div_ceil(100) * u64::from(oldest_percent.unwrap_or(100)),
+                    total_bytes: all_bytes.div_ceil(100) * percent,
                     is_slice,
                     limit_bytes_per_second,
                     outcome: Outcome::default(),
                     not_before: Duration::ZERO,
                     saved: Default::default(),
                     uncached: None,
+                    index: if is_slice { slice } else { IndexShare::ALL },
+                    sweep: None,
                 }
             }
         };
@@ -159,7 +204,7 @@ impl Round {
         let (started, checked_bytes) = (pool.volume().host().uptime(), self.outcome.checked_bytes);
         match self.phase {
             Phase::Labels => self.check_labels_and_journal(pool)?,
-            Phase::Index(from) => self.check_index(pool, from)?,
+            Phase::Index(_) => self.check_index(pool)?,
             Phase::Data => self.check_data(pool)?,
             Phase::Strays(folder) if folder <= self.end_band.0 / BANDS_PER_FOLDER => {
                 pool.volume().lock()?.remove_stray_files(folder)?;
@@ -191,16 +236,20 @@ impl Round {
     fn save(&mut self, pool: &Pool, running: bool) -> Result<()> {
         let committer = pool.volume().lock()?;
         self.saved = (pool.volume().host().uptime(), self.done_bytes);
+        let index = IndexShare {
+            left_pages: if running { self.index.left_pages } else { 0 },
+            ..self.index
+        };
         committer.save(Changes::from([
+            (INDEX_SHARE_KEY, Some(codec::encode(&index))),
             (SCRUB_POSITION_KEY, Some(codec::encode(&self.position))),
             (SCRUB_KEY, running.then(|| codec::encode(self))),
         ]))
     }
 
     fn check_labels_and_journal(&mut self, pool: &Pool) -> Result<()> {
-        let committer = pool.volume().lock()?;
-        self.outcome.repaired_blocks += pool.verify_labels(&committer)?;
-        self.outcome.repaired_blocks += committer.verify_journal()?;
+        self.outcome.repaired_blocks += pool.verify_labels(&pool.volume().lock()?)?;
+        self.outcome.repaired_blocks += pool.volume().verify_journal()?;
         if !self.is_slice {
             pool.volume().forget_unlisted_damage();
         }
@@ -208,14 +257,28 @@ impl Round {
         Ok(())
     }
 
-    fn check_index(&mut self, pool: &Pool, from: Key) -> Result<()> {
-        let progress = pool.volume().lock()?.verify_index(from, INDEX_STEP_BYTES)?;
-        self.outcome.checked_bytes += progress.bytes * pool.disks().holders().len() as u64;
-        self.outcome.repaired_blocks += progress.repaired;
-        self.outcome.lost_blocks += progress.lost;
-        self.phase = progress.next.map_or(Phase::Data, Phase::Index);
-        if progress.next.is_none() {
-            pool.volume().set_metadata_damaged(self.outcome.lost_blocks > 0);
+    fn check_index(&mut self, pool: &Pool) -> Result<()> {
+        let (volume, end_page) = (pool.volume(), self.index.end_page());
+        // After an error, a new sweep starts from the last batch that was done.
+        let mut sweep =
+            self.sweep.take().unwrap_or_else(|| Sweep::over(self.index.next_page..end_page));
+        let lost_before = sweep.lost();
+        let (bytes, repaired) = volume.verify_index(&mut sweep)?;
+        self.outcome.checked_bytes += bytes * pool.disks().holders().len() as u64;
+        self.outcome.repaired_blocks += repaired;
+        self.outcome.lost_blocks += sweep.lost() - lost_before;
+        if let Some(next_page) = sweep.next_page() {
+            self.index = IndexShare { next_page, left_pages: end_page - next_page };
+            self.sweep = Some(sweep);
+            return Ok(());
+        }
+        self.index = self.index.rest(volume.index_pages());
+        if self.index.left_pages == 0 {
+            self.phase = Phase::Data;
+            // A slice that finds nothing cannot speak for the rest.
+            if !self.is_slice || self.outcome.lost_blocks > 0 {
+                volume.set_metadata_damaged(self.outcome.lost_blocks > 0);
+            }
         }
         Ok(())
     }

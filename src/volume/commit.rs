@@ -85,7 +85,8 @@ impl Committer<'_> {
         let (appends, mut held_bytes) = (self.plan_appends(group)?, 0);
         let result = stripes.commit_with(group.reserved_blocks, |edit, is_cramped| {
             self.fill(edit, group, &appends, &mut held_bytes)?;
-            if is_cramped { Ok(()) } else { edit.collect_garbage(self.garbage_budget()) }
+            let stripes = self.garbage_share(group.reserved_blocks);
+            if is_cramped { Ok(()) } else { edit.collect_garbage(stripes) }
         });
         space.unreserve(appends.blocks);
         space.unreserve_records(appends.record_bytes);

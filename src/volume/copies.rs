@@ -9,9 +9,8 @@ use std::time::Duration;
 use super::{Committer, Rest, Volume};
 use crate::disk::{DiskId, Member, MetadataCopy, Standing};
 use crate::error::{Error, Result};
-use crate::meta::Key;
+use crate::meta::{Copying, Sweep};
 
-const STEP_BYTES: u64 = 8 << 20;
 /// A larger index is not copied afresh until its missing disk has had time to return.
 const SMALL_INDEX_BYTES: u64 = 16 << 20;
 const GRACE: Duration = Duration::from_secs(60);
@@ -20,9 +19,9 @@ const FIRST_REST: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Copies {
-    /// The disk being filled, the next key to copy, and the pool's count of arrivals at the start.
+    /// The disk being filled, what it has yet to get, and the pool's count of arrivals at the start.
     /// An arrival interrupts a copy, which is then no reason to rest.
-    filling: Option<(DiskId, Key, u64)>,
+    filling: Option<(DiskId, Sweep, u64)>,
     short_since: Option<Duration>,
     failed: BTreeMap<DiskId, Rest>,
 }
@@ -31,13 +30,12 @@ impl Volume {
     /// Does one step towards the right copies of the metadata. Returns whether there was work.
     pub fn tend_copies(&self) -> Result<bool> {
         let (store, copies) = (&self.store, &mut *self.copies.lock());
-        if let Some((id, key, arrivals)) = copies.filling.take() {
+        if let Some((id, mut sweep, arrivals)) = copies.filling.take() {
+            let nodes = store.read_for_copy(&mut sweep)?;
             let committer = self.lock()?;
-            match store.continue_copy(key, STEP_BYTES)? {
-                Some(progress) if progress.next.is_some() => {
-                    copies.filling = progress.next.map(|key| (id, key, arrivals))
-                }
-                Some(_) if committer.finish_copy()? => {
+            match store.continue_copy(&mut sweep, nodes)? {
+                Copying::GoesOn => copies.filling = Some((id, sweep, arrivals)),
+                Copying::Complete if committer.finish_copy()? => {
                     copies.failed.remove(&id);
                 }
                 _ => copies.note_failure(self, id, arrivals),
@@ -49,8 +47,8 @@ impl Volume {
             members.into_iter().filter(|member| online.contains(&member.id)).collect();
         if let Some(id) = copies.next_to_fill(self, &members) {
             let _committer = self.lock()?;
-            if store.start_copy(id) {
-                copies.filling = Some((id, Key::FIRST, self.arrivals()));
+            if let Some(sweep) = store.start_copy(id) {
+                copies.filling = Some((id, sweep, self.arrivals()));
             } else {
                 copies.note_failure(self, id, self.arrivals());
             }

@@ -20,7 +20,7 @@ impl Volume {
     /// no complaint.
     pub fn heal_suspects(&self) -> Result<Option<u64>> {
         if let Some(key) = self.store.take_suspect() {
-            return Ok(Some(self.lock()?.verify_index(key, 0)?.repaired));
+            return self.lock()?.mend_index_path(key).map(Some);
         }
         if let Some((band, stripes)) = self.stripes.take_suspects() {
             return Ok(Some(self.lock()?.heal(band, &stripes)?.repaired_blocks));

@@ -15,6 +15,7 @@ mod copies;
 mod damage;
 mod extents;
 mod folding;
+mod garbage;
 mod group;
 mod mend;
 mod open;

@@ -27,6 +27,11 @@ impl Records for Volume {
 }
 
 impl Volume {
+    /// Says that these ranges of keys, which are ascending and apart, will soon be looked up.
+    pub fn prefetch(&self, ranges: &[RangeInclusive<Key>]) {
+        self.store.prefetch(ranges);
+    }
+
     /// Fills `out` with whole blocks, each verified. Holes read as zeros.
     pub fn read(&self, file: u64, first_block: u64, out: &mut [u8]) -> Result<()> {
         self.requests.fetch_add(1, Relaxed);

@@ -13,7 +13,7 @@ impl Volume {
     pub fn wait_for_work(&self, longest: Duration) {
         let now = self.host.uptime();
         let folds = self.fold_is_due(self.pending.due(now).untidy_since).is_some();
-        let has_work = self.may_write() && (self.has_garbage() || folds);
+        let has_work = self.may_write() && (self.frees_at_full_speed() || folds);
         self.pending.wait(now, longest, has_work, self.disks.is_available());
     }
 
@@ -36,8 +36,8 @@ impl Volume {
                 let _committer = self.lock()?;
                 self.space.grow_records_ahead()?;
             }
-        } else if self.has_garbage() {
-            self.lock()?.collect_garbage()?;
+        } else if self.garbage_is_next(self.fold_is_due(due.untidy_since).is_some()) {
+            self.free_some_garbage()?;
         } else if let Some(blocks) = self.fold_is_due(due.untidy_since) {
             self.lock()?.fold(blocks)?;
             // So that the journal is emptied afterwards, also of what a mount found waiting.
@@ -102,7 +102,9 @@ impl Committer<'_> {
     pub(super) fn tidy(&self) -> Result<()> {
         self.commit_all()?;
         self.fold_all()?;
-        while self.volume.stripes.release_empty_bands()? {}
+        // A huge delete empties thousands. The tidy-up after a new change goes on with them.
+        let Volume { stripes, pending, .. } = self.volume;
+        while stripes.release_empty_bands()? && pending.newest().is_none() {}
         self.volume.refresh_redundancy();
         self.empty_journal()?;
         self.drop_deferral_flag()

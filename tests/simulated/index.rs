@@ -35,6 +35,8 @@ fn age(running: &Running, data: InodeId, filler: InodeId) -> Result<()> {
         for (file, mibs) in [(filler, &elsewhere[..]), (data, round)] {
             for mib in mibs {
                 running.fs.write(file, (mib * MIB + BLOCK_BYTES) as u64, &[1; BLOCK_BYTES])?;
+                // One at a time, so that it is not deferred.
+                running.fs.sync()?;
             }
             running.pool.volume().checkpoint()?;
         }

@@ -149,6 +149,21 @@ fn an_index_with_no_room_to_recover_borrows_from_the_journal() {
 }
 
 #[test]
+fn an_index_with_no_room_to_recover_keeps_copies_of_unequal_length() {
+    let mut site = without_room_to_recover(false);
+    let has_index = |&disk: &usize| site.image(disk).contains_key(&FileId::Index);
+    site.drive((0..6).find(has_index).unwrap(), |drive| {
+        let index = drive.files.get_mut(&FileId::Index).unwrap();
+        index.allocate(index.length_bytes() + MIB as u64);
+        index.flush();
+        drive.foreign_bytes -= MIB as u64;
+    });
+    site.open();
+    assert_eq!(site.holders().len(), 3);
+    site.verify();
+}
+
+#[test]
 fn a_pool_that_has_no_room_to_recover_mounts_read_only() {
     let mut site = without_room_to_recover(true);
     site.open_with(Default::default()).unwrap();

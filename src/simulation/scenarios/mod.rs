@@ -14,6 +14,7 @@ mod grids;
 mod hangs;
 mod harm;
 mod identity;
+mod index;
 mod losses;
 mod metadata;
 mod placing;
