@@ -21,6 +21,8 @@ from tree import stage_tree
 
 ROW_NAMES = [row.name for row in ROWS]
 EXTRAS = ["space", "memory", "scale"]
+# About the memory that a row takes, unless it streams.
+SMALL_WORK_MIB = 768
 
 
 def positive(text: str) -> int:
@@ -68,7 +70,7 @@ def plan(arguments: argparse.Namespace) -> dict[str, list[Row]]:
 
 def measure(row: Row, system: System, load: Load, label: str) -> float:
     system.refresh()
-    touch_free_memory(3 * load.file_mib * MIB)
+    touch_free_memory((3 * load.file_mib if row.unit == "MiB/s" else SMALL_WORK_MIB) * MIB)
     before, started = system.counts(), time.monotonic()
     figure = row.measure(system, load)
     work = describe_work([now.since(then) for now, then in zip(system.counts(), before)])
@@ -77,10 +79,9 @@ def measure(row: Row, system: System, load: Load, label: str) -> float:
     return figure
 
 
-def compare(arguments: argparse.Namespace, plans: dict[str, list[Row]], load: Load) -> None:
+def collect(arguments: argparse.Namespace, plans: dict[str, list[Row]], load: Load, samples: Samples) -> None:
     # ext4 and mergerfs keep everything on one disk.
     disk_bytes = (load.file_mib + 2048) * MIB
-    samples: Samples = {}
     for number in range(0 if arguments.warm_up else 1, arguments.rounds + 1):
         # The systems take turns, so that a slow minute of the machine hits them all.
         for name, timed in plans.items():
@@ -93,11 +94,19 @@ def compare(arguments: argparse.Namespace, plans: dict[str, list[Row]], load: Lo
                     figures = [measure(row, system, load, label) for _ in range(row.repeats)]
                     if number:
                         samples.setdefault((row.name, name), []).extend(figures)
+
+
+def compare(arguments: argparse.Namespace, plans: dict[str, list[Row]], load: Load) -> None:
     shown = [row for row in ROWS if any(row in timed for timed in plans.values())]
     title = f"On {arguments.on}: a file of {load.file_mib:,} MiB, {load.overwrite_count:,} overwrites"
     if load.staged_tree:
         title += f", a tree of {load.tree.entry_count:,} entries and {load.tree.content_bytes / MIB:.0f} MiB"
-    print_comparison(f"{title}; rounds: {arguments.rounds}.", shown, list(plans), samples)
+    samples: Samples = {}
+    try:
+        collect(arguments, plans, load, samples)
+    finally:
+        # What was measured before a failure still stands.
+        print_comparison(f"{title}; rounds: {arguments.rounds}.", shown, list(plans), samples)
 
 
 def main() -> None:
