@@ -207,10 +207,10 @@ fn is_surely_newest(
     witnesses: &BTreeSet<DiskId>,
     redundancy: &Redundancy,
 ) -> bool {
-    let all: BTreeSet<DiskId> = roster.members.iter().map(|member| member.id).collect();
     let active = roster.voters();
     let unseen = &active - witnesses;
-    // A mount needs a majority, but a running pool goes on with as few disks as its code allows.
-    let could_have_run_on = !roster.clean && redundancy.survives(&(&all - &unseen));
+    // A mount needs a majority, but a running pool goes on with as few disks as its code allows,
+    // and those that were absent then may have joined it since.
+    let could_have_run_on = !roster.clean && redundancy.survives(witnesses);
     unseen.is_empty() || (unseen.len() * 2 < active.len() && !could_have_run_on)
 }

@@ -188,3 +188,20 @@ fn a_mount_that_can_mark_only_a_minority_does_not_write() {
     site.settle();
     site.assert_whole();
 }
+
+#[test]
+fn a_majority_is_read_only_if_the_rest_could_have_run_on_with_a_disk_that_returned() {
+    let mut site = Site::new("star", 5).stocked();
+    site.lose(&[3, 4]);
+    site.work();
+    // The labels of 0 and 1 never hear that 3 is back.
+    site.bring_back(&[3]);
+    site.lose(&[0, 1]);
+    site.put("late", 100);
+    site.sync();
+    site.cut_power();
+    site.plug(&[0, 1]);
+    [2, 3].into_iter().for_each(|disk| site.pull(disk));
+    site.open_with(Default::default()).unwrap();
+    assert!(!site.pool.volume().may_write());
+}
