@@ -8,7 +8,7 @@ use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
 use super::drive::HandleId;
-use super::{DriveId, Machine, Shared};
+use super::{DriveId, Machine, Shared, SimHost};
 use crate::disk::{BANDS_PER_FOLDER, BandId, Disk, FileId, Latency, Space};
 
 pub(super) struct Handle {
@@ -167,7 +167,10 @@ impl Disk for Handle {
 
     fn is_attached(&self) -> bool {
         let machine = self.shared.machine.lock();
-        machine.drives[self.drive].mounted_times == self.mounted_times
+        // A filesystem that is still open is the same one when it is mounted again in its place.
+        let is_back = machine.handles.contains_key(&self.id)
+            && machine.mounts.get(&SimHost::home(self.drive)) == Some(&self.drive);
+        is_back || machine.drives[self.drive].mounted_times == self.mounted_times
     }
 
     fn latency(&self) -> Latency {

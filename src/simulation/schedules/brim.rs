@@ -26,7 +26,7 @@ impl World {
             (4, World::thin_out),
             (3, World::crowd_disks),
             (1, World::relieve_disks),
-            (10, World::change_contents),
+            (25, World::change_contents),
             (4, World::change_names),
             (4, World::sync),
             (3, World::pass_time),
