@@ -15,11 +15,14 @@ const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 /// The longest record, the branches above it and a short list of free pages.
 const PATH_BYTES: u64 = 128 << 10;
 
+/// An index larger than this is laid out for few seeks, since the cache will not hold it for long.
+pub const LARGE_BYTES: u64 = 16 << 20;
+
 /// Stripe records are nearly all of a large index, and long reads, scrubs and rebuilds need them in
 /// order. A hard disk takes hardly longer over a wide leaf than over a narrow one. In an index
 /// this large, the bound has room for leaves four times as wide again.
 pub fn stripe_leaf_bytes(content_bytes: u64) -> u64 {
-    if content_bytes > 16 << 20 { 4 * NODE_BYTES } else { NODE_BYTES }
+    if content_bytes > LARGE_BYTES { 4 * NODE_BYTES } else { NODE_BYTES }
 }
 
 /// What a record takes in a node.

@@ -1,6 +1,6 @@
 //! Writing a new version of the index and switching the labels to it, in a file of limited length.
 
-use super::bound::{NODE_BYTES, stripe_leaf_bytes, widest_node_bytes};
+use super::bound::{LARGE_BYTES, NODE_BYTES, stripe_leaf_bytes, widest_node_bytes};
 use super::free::FreePages;
 use super::node::Pointer;
 use super::records::Change;
@@ -131,12 +131,16 @@ impl<'a> Slicer<'a> {
         let (old, filling) = (store.root(), store.tail.lock().filling);
         let most_pages = (self.limit_bytes() / PAGE_BYTES).min(u32::MAX.into()) as u32;
         let end_page = slice.end_bytes / PAGE_BYTES;
+        let mut free = FreePages::new(self.free_pages(&old)?, old.page_count, most_pages, end_page);
+        if self.used_bytes() > LARGE_BYTES {
+            free.allocated_pages = store.sizes().allocated.index_bytes / PAGE_BYTES;
+        }
         let mut rewrite = Rewrite {
             tree: &store.tree,
             writes: Writes::new(disks),
             targets: disks.holders().into_iter().chain(filling).collect(),
             generation: old.generation + 1,
-            free: FreePages::new(self.free_pages(&old)?, old.page_count, most_pages, end_page),
+            free,
             released: Runs::default(),
             leaf_bytes: slice.leaf_bytes,
             stripe_leaf_bytes: slice.leaf_bytes.max(stripe_leaf_bytes(self.used_bytes())),
