@@ -1,6 +1,7 @@
 //! The right to write to the disks, which one thread has at a time.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
@@ -20,6 +21,8 @@ pub struct Committer<'a> {
 pub(super) struct Desk {
     /// Where new data may go.
     pub scope: Scope,
+    /// While files are being changed, the background frees no more garbage before then.
+    pub garbage_rests_until: Duration,
 }
 
 impl Volume {

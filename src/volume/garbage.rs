@@ -17,6 +17,7 @@ const BLOCKS_FOR_A_STRIPE: u64 = 4;
 /// The pool is busy for this long after a change. Steps are then short, with rests between.
 const BUSY_FOR: Duration = Duration::from_secs(1);
 const BUSY_STRIPES: usize = 2048;
+const BUSY_REST: Duration = Duration::from_millis(100);
 
 impl Volume {
     /// Whether there is garbage, and nobody that freeing it without a rest would hold up.
@@ -31,13 +32,21 @@ impl Volume {
 
     /// Frees what one batch of the index's leaves describes. It reads them before it takes the lock.
     pub(super) fn free_some_garbage(&self) -> Result<()> {
-        let budget = self.lock()?.garbage_budget();
-        let budget = if self.is_busy() { budget.min(BUSY_STRIPES) } else { budget };
-        let stripes = self.read_garbage(budget)?;
-        let _committer = self.lock()?;
+        let (committer, is_busy) = (self.lock()?, self.is_busy());
+        // Every commit wakes the thread that calls this, so its own pause is no rest.
+        let is_resting = self.host.uptime() < committer.desk.garbage_rests_until;
+        if is_busy && is_resting && !self.has_little_garbage() {
+            return Ok(());
+        }
+        let budget = committer.garbage_budget();
+        drop(committer);
+        let stripes = self.read_garbage(if is_busy { budget.min(BUSY_STRIPES) } else { budget })?;
+        let mut committer = self.lock()?;
         let mut edit = self.stripes.begin()?;
         edit.collect_garbage(stripes)?;
-        edit.commit(0)
+        edit.commit(0)?;
+        committer.desk.garbage_rests_until = self.host.uptime() + BUSY_REST;
+        Ok(())
     }
 
     fn has_little_garbage(&self) -> bool {

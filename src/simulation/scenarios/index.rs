@@ -266,6 +266,7 @@ fn a_sync_after_a_huge_delete_does_not_free_it() {
     site.store().scan(Table::Stripe.all(), usize::MAX).unwrap();
     let step = |site: &mut Site| site.cost(|site| site.pool.volume().tick().unwrap()).journal;
     let short = step(&mut site);
+    assert_eq!(step(&mut site).writes, 0, "a rest follows");
     site.host.advance(std::time::Duration::from_secs(1));
     assert!(step(&mut site).written_bytes > 4 * short.written_bytes);
     site.settle();
