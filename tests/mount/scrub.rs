@@ -86,7 +86,9 @@ fn an_overwrite_never_folds_rot_into_parity() {
         }
         file.sync_all().unwrap();
         drop(file);
-        assert!(pool.status()["io"]["delta_updates"].as_u64().unwrap() > 0);
+        pool.await_status("the overwrites are folded into their stripes", |status| {
+            status["io"]["delta_updates"] == contents.len().div_ceil(37 * BLOCK)
+        });
         check_without(&pool, &[1], || assert_holds(&pool.path("file"), &contents));
         pool.command("scrub").exits(1);
         assert_eq!(blamed(&pool), [3]);
