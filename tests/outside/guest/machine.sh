@@ -81,7 +81,8 @@ boot_guest() {
     (cd initramfs && find . | cpio --quiet --create --format newc) >initramfs.cpio
     # With no random addresses, a library is translated once and not for each process.
     # The timer check fails when the host is busy.
-    qemu-system-x86_64 -accel tcg "${guest_processors[@]}" -m 1536 -nodefaults -nic none -display none -no-reboot \
+    # With a thread for each processor, one can run kernel code that the other is patching, and oops.
+    qemu-system-x86_64 -accel tcg,thread=single "${guest_processors[@]}" -m 1536 -nodefaults -nic none -display none -no-reboot \
         -serial stdio "${devices[@]}" -kernel "$guest_kernel"/boot/vmlinuz-* -initrd initramfs.cpio \
         -append "console=ttyS0 loglevel=4 oops=panic panic=-1 no_timer_check mitigations=off norandmaps cryptomgr.notests \
             TWILLFS_SEED=$TWILLFS_SEED TWILLFS_EFFORT=$TWILLFS_EFFORT -- ${*:2}" </dev/null |
