@@ -7,11 +7,11 @@ suite() {
     start_pool healthy
     cp table "$mnt/table"
     twillfs sync "$mnt"
-    head -c 4K /dev/urandom >patch
+    head -c 4K /dev/urandom >new-block
     # One process, so that the blocks share a commit and the daemon dies before the pool is quiet.
     python3 - "$mnt/table" "$daemon_pid" <<'PYTHON'
 import os, signal, sys
-table, patch = os.open(sys.argv[1], os.O_WRONLY), open("patch", "rb").read()
+table, patch = os.open(sys.argv[1], os.O_WRONLY), open("new-block", "rb").read()
 for block in range(0, 2048, 16):
     os.pwrite(table, patch, block * 4096)
 os.fsync(table)
@@ -20,7 +20,7 @@ PYTHON
     wait "$daemon_pid" || true
     umount --lazy "$mnt"
     for block in $(seq 0 16 2047); do
-        dd if=patch of=table bs=4K seek="$block" conv=notrunc status=none
+        dd if=new-block of=table bs=4K seek="$block" conv=notrunc status=none
     done
 
     [[ $(twillfs status --json "${disks[@]}" | jq -c .features) == '["deferred-overwrites"]' ]]
@@ -29,7 +29,7 @@ PYTHON
 
     mount_pool
     unmount_pool
-    TWILLFS=$TWILLFS_RELEASE
+    export TWILLFS=$TWILLFS_RELEASE
     twillfs scrub "${disks[@]}"
     umount "${disks[0]}" "${disks[1]}"
     mount_pool
