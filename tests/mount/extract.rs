@@ -34,7 +34,7 @@ fn pool_with_tree() -> Pool {
     pool
 }
 
-fn extract(pool: &Pool, flags: &str) -> std::process::Command {
+pub fn extract(pool: &Pool, flags: &str) -> std::process::Command {
     let mut command = twillfs(&format!("extract {flags}"));
     command.args(&pool.disks);
     command
@@ -121,7 +121,7 @@ fn past_the_tolerance_what_is_left_is_saved_and_the_rest_is_listed() {
 }
 
 /// Spoils each page that holds `text`, in every copy of the index.
-fn ruin_index_pages_with(pool: &Pool, text: &str) {
+pub fn ruin_index_pages_with(pool: &Pool, text: &str) {
     let mut ruined = 0;
     for index in media(pool).iter().map(|disk| disk.join("index")).filter(|path| path.exists()) {
         for (number, page) in fs::read(&index).unwrap().chunks(BLOCK).enumerate() {

@@ -17,6 +17,7 @@ mod lifecycle;
 mod logging;
 mod machines;
 mod power;
+mod remains;
 mod replace;
 mod returning;
 mod room;

@@ -7,11 +7,25 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{AtFlags, Dir, Mode, linkat, mkdirat, unlinkat};
+use rustix::fs::{AtFlags, Dir, Mode, linkat, mkdirat, statat, unlinkat};
 
 use super::directory::open_directory;
 use crate::cli::shared::output;
 use crate::fs::InodeId;
+
+/// What was made of a file: a whole copy, or what is left and the list of what is not.
+#[derive(Clone, Copy)]
+pub enum Part {
+    Whole,
+    Remains,
+    List,
+}
+
+impl Part {
+    fn name(self, inode: InodeId) -> String {
+        format!("{inode}.{}", self as u8)
+    }
+}
 
 pub struct Links<'a> {
     destination: BorrowedFd<'a>,
@@ -27,13 +41,29 @@ impl<'a> Links<'a> {
         Ok(Links { destination, name, directory })
     }
 
-    /// Makes `name` another link to the earlier copy of `inode`. `NotFound` if there is none.
-    pub fn link(&self, inode: InodeId, parent: BorrowedFd<'_>, name: &OsStr) -> io::Result<()> {
-        Ok(linkat(&self.directory, inode.to_string(), parent, name, AtFlags::empty())?)
+    pub fn has(&self, inode: InodeId, part: Part) -> bool {
+        statat(&self.directory, part.name(inode), AtFlags::SYMLINK_NOFOLLOW).is_ok()
     }
 
-    pub fn remember(&self, inode: InodeId, parent: BorrowedFd<'_>, name: &OsStr) -> io::Result<()> {
-        Ok(linkat(parent, name, &self.directory, inode.to_string(), AtFlags::empty())?)
+    /// Makes `name` another link to the earlier copy of `inode`. `NotFound` if there is none.
+    pub fn link(
+        &self,
+        inode: InodeId,
+        part: Part,
+        parent: BorrowedFd<'_>,
+        name: &OsStr,
+    ) -> io::Result<()> {
+        Ok(linkat(&self.directory, part.name(inode), parent, name, AtFlags::empty())?)
+    }
+
+    pub fn remember(
+        &self,
+        inode: InodeId,
+        part: Part,
+        parent: BorrowedFd<'_>,
+        name: &OsStr,
+    ) -> io::Result<()> {
+        Ok(linkat(parent, name, &self.directory, part.name(inode), AtFlags::empty())?)
     }
 
     fn remove(&self) -> io::Result<()> {

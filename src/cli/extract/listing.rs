@@ -33,7 +33,7 @@ impl Listing {
                 Ok(entries) => self.batch = entries.into_iter(),
                 Err(_) => {
                     self.has_gaps = true;
-                    self.after = end_of_damage(after, |after| read(after, 1).is_ok());
+                    self.after = end_of_damage(after, COOKIE_STEP, |after| read(after, 1).is_ok());
                 }
             }
         }
@@ -41,14 +41,15 @@ impl Listing {
     }
 }
 
-/// The first cookie past `bad` from which reading works: strides grow, then the last is halved.
-fn end_of_damage(mut bad: u64, is_readable: impl Fn(u64) -> bool) -> Option<u64> {
-    let mut stride = COOKIE_STEP;
+/// The first place past `bad`, to a `step`, from which reading works: strides grow, then the last
+/// is halved.
+pub fn end_of_damage(mut bad: u64, step: u64, is_readable: impl Fn(u64) -> bool) -> Option<u64> {
+    let mut stride = step;
     while !is_readable(bad.checked_add(stride)?) {
         bad += stride;
         stride = stride.saturating_mul(2);
     }
-    while stride > COOKIE_STEP {
+    while stride > step {
         stride /= 2;
         if !is_readable(bad + stride) {
             bad += stride;

@@ -1,9 +1,12 @@
 //! `twillfs extract`.
 
 mod attributes;
+mod contents;
 mod directory;
+mod file;
 mod links;
 mod listing;
+mod partial;
 mod tree;
 
 use std::ffi::OsString;
@@ -36,6 +39,10 @@ pub struct Args {
     /// Copy only this file or directory, to DEST/P
     #[arg(long, value_name = "P")]
     path: Option<PathBuf>,
+    /// Also save what is left of damaged files, as NAME.twillfs-partial, with holes for the ranges
+    /// that NAME.twillfs-lost lists
+    #[arg(long)]
+    partial: bool,
 }
 
 pub fn run(args: Args) -> Result<u8> {
@@ -57,15 +64,22 @@ pub fn run(args: Args) -> Result<u8> {
     let destination = open_destination(&args.to, &pool, names.is_empty())?;
     pool.warnings().iter().for_each(output::warn);
 
-    let totals = tree::copy(&filesystem, &destination, &names, top)?;
+    let totals = tree::copy(&filesystem, &destination, &names, top, args.partial)?;
     rustix::fs::syncfs(&destination).context("cannot make the copies durable")?;
     totals.shortfalls.describe().for_each(output::warn);
     let (entries, bytes) = (count(totals.files, "file"), size(totals.bytes));
     say(format!("Extracted {entries} ({bytes}) to {}.", plain(&args.to)))?;
+    if totals.partial > 0 {
+        let files = count(totals.partial, "more file");
+        say(format!("{files} came out in part; each .twillfs-lost lists the gaps of its file."))?;
+    }
     if totals.lost > 0 {
         say(format!("{}, listed above, could not be saved.", count(totals.lost, "path")))?;
     }
-    let is_whole = totals.lost == 0 && totals.shortfalls.damaged_xattrs == 0;
+    if totals.lost > 0 && !args.partial {
+        say("With --partial, extract also saves what is left of damaged files.")?;
+    }
+    let is_whole = totals.lost + totals.partial == 0 && totals.shortfalls.damaged_xattrs == 0;
     Ok(if is_whole { EXIT_OK } else { EXIT_DATA_UNAVAILABLE })
 }
 

@@ -1,68 +1,51 @@
 //! Copies a tree out of the pool.
 //!
 //! Every name is made anew in a directory that is held open, and no symlink is ever followed, so
-//! nothing can land outside the destination.
+//! nothing can land outside the destination. Only that one directory is open, at any depth.
 
-use std::ffi::{OsStr, OsString};
-use std::fs::File;
+use std::ffi::OsString;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use indicatif::ProgressBar;
-use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{self as sys, Mode};
 use rustix::io::Errno;
 
-use super::attributes::{Node, Shortfalls};
-use super::directory::open_directory;
+use super::attributes::Node;
+use super::directory::{Landmark, Place, open_directory};
+use super::file::{Failure, FileCopier, Saved, Totals};
 use super::links::Links;
 use super::listing::{Listing, measure};
 use crate::cli::shared::output::{self, say};
-use crate::fs::{self, Attributes, Entry, Filesystem, InodeId, Kind, ROOT};
-use crate::text::plain;
-
-const CHUNK_BYTES: u64 = 1 << 20;
-
-#[derive(Default)]
-pub struct Totals {
-    pub files: u64,
-    pub bytes: u64,
-    pub lost: u64,
-    pub shortfalls: Shortfalls,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error("too many of its disks are gone or damaged")]
-    Source(#[from] fs::Error),
-    #[error("its name is not a valid one")]
-    BadName,
-    #[error("{0}")]
-    Destination(#[from] io::Error),
-}
-
-impl From<Errno> for Failure {
-    fn from(errno: Errno) -> Failure {
-        Failure::Destination(errno.into())
-    }
-}
+use crate::fs::{Attributes, Entry, Filesystem, InodeId, Kind};
+use crate::text::{plain, size};
 
 /// A directory that is being copied.
 struct Level {
     original: Attributes,
-    copy: OwnedFd,
-    path: PathBuf,
     listing: Listing,
+    copy: Landmark,
+}
+
+impl Level {
+    fn new(original: Attributes, copy: &OwnedFd) -> io::Result<Level> {
+        let listing = Listing::new(original.inode);
+        Ok(Level { original, listing, copy: Landmark::of(copy.as_fd())? })
+    }
+}
+
+enum Made {
+    File(Saved),
+    Directory(Level, OwnedFd),
 }
 
 struct Copier<'a> {
     filesystem: &'a Filesystem,
-    links: Links<'a>,
-    bar: ProgressBar,
-    totals: Totals,
+    files: FileCopier<'a>,
+    /// Of the entry at hand, from the pool's root.
+    path: PathBuf,
 }
 
 /// Copies `top`, which the pool has at `names`, to the same place under `destination`.
@@ -71,84 +54,93 @@ pub fn copy(
     destination: &OwnedFd,
     names: &[OsString],
     top: Attributes,
+    saves_parts: bool,
 ) -> Result<Totals> {
     let bar = output::progress_bar("extract");
     if !bar.is_hidden() {
         bar.set_length(measure(filesystem, &top));
     }
     let links = Links::new(destination.as_fd()).context("cannot write to the destination")?;
-    let mut copier = Copier { filesystem, links, bar, totals: Totals::default() };
+    let files = FileCopier { filesystem, links, bar, totals: Totals::default(), saves_parts };
+    let mut copier = Copier { filesystem, files, path: PathBuf::from("/") };
 
-    let (mut parent, mut path) = (destination.try_clone()?, PathBuf::from("/"));
-    let Some((last, ancestors)) = names.split_last() else {
-        let listing = Listing::new(ROOT);
-        let root = copier.walk(Level { original: top, copy: parent, path, listing })?;
+    let mut parent = destination.try_clone()?;
+    let Some((name, ancestors)) = names.split_last() else {
+        let (root, copy) = copier.walk(Level::new(top, &parent)?, parent)?;
         // Removing the scratch directory would change the root's times again.
-        let Copier { links, mut totals, .. } = copier;
+        let FileCopier { links, mut totals, .. } = copier.files;
         drop(links);
-        totals.shortfalls.restore(filesystem, &root.original, Node::Open(root.copy.as_fd()));
+        totals.shortfalls.restore(filesystem, &root.original, Node::Open(copy.as_fd()));
         return Ok(totals);
     };
     for name in ancestors {
-        path.push(name);
+        copier.path.push(name);
         // If this fails for any reason but that the directory exists, so does opening it.
         let _ = sys::mkdirat(&parent, name, Mode::RWXU);
         parent = open_directory(parent.as_fd(), name).with_context(|| {
-            format!("cannot make a directory {} in the destination", plain(&path))
+            format!("cannot make a directory {} in the destination", plain(&copier.path))
         })?;
     }
-    path.push(last);
-    if let Some(level) = copier.visit(top.inode, parent.as_fd(), last, path)? {
-        let level = copier.walk(level)?;
-        copier.finish(&level);
+    let original_parent = filesystem.resolve(&copier.path)?.inode;
+    let place = Place { parent: parent.as_fd(), name, original_parent };
+    if let Some((level, copy)) = copier.visit(top.inode, place)? {
+        let (level, copy) = copier.walk(level, copy)?;
+        copier.finish(&level, &copy);
     }
-    Ok(copier.totals)
+    Ok(copier.files.totals)
 }
 
 impl Copier<'_> {
-    /// Copies all that is under `top`, and hands it back unfinished.
-    fn walk(&mut self, top: Level) -> Result<Level> {
-        let (mut level, mut above) = (top, Vec::new());
+    /// Copies all that is under `level` into `copy`, and hands both back unfinished.
+    fn walk(&mut self, mut level: Level, mut copy: OwnedFd) -> Result<(Level, OwnedFd)> {
+        let mut above = Vec::new();
         loop {
             if let Some(Entry { name, inode, .. }) = level.listing.next(self.filesystem) {
-                let path = level.path.join(&name);
-                if let Some(below) = self.visit(inode, level.copy.as_fd(), &name, path)? {
+                let original_parent = level.original.inode;
+                let place = Place { parent: copy.as_fd(), name: &name, original_parent };
+                if let Some((below, its_copy)) = self.visit(inode, place)? {
                     above.push(std::mem::replace(&mut level, below));
+                    copy = its_copy;
                 }
                 continue;
             }
             if level.listing.has_gaps {
-                self.lose(&level.path, "some of its entries cannot be listed")?;
+                self.lose(&self.path.clone(), "some of its entries cannot be listed")?;
             }
             let Some(parent) = above.pop() else {
-                return Ok(level);
+                return Ok((level, copy));
             };
-            self.finish(&std::mem::replace(&mut level, parent));
+            // Before it gets its mode, which may let nobody through.
+            let parents_copy = parent.copy.climb_from(copy.as_fd()).with_context(|| {
+                format!("cannot go back up from {} in the destination", plain(&self.path))
+            })?;
+            self.finish(&level, &copy);
+            self.path.pop();
+            (level, copy) = (parent, parents_copy);
         }
     }
 
-    fn finish(&mut self, directory: &Level) {
-        let node = Node::Open(directory.copy.as_fd());
-        self.totals.shortfalls.restore(self.filesystem, &directory.original, node);
+    fn finish(&mut self, directory: &Level, copy: &OwnedFd) {
+        let node = Node::Open(copy.as_fd());
+        self.files.totals.shortfalls.restore(self.filesystem, &directory.original, node);
     }
 
     fn lose(&mut self, path: &Path, reason: impl std::fmt::Display) -> Result<()> {
-        self.totals.lost += 1;
-        self.bar.suspend(|| say(format!("Not saved: {} ({reason})", plain(path))))
+        self.files.totals.lost += 1;
+        self.files.bar.suspend(|| say(format!("Not saved: {} ({reason})", plain(path))))
     }
 
-    /// Copies one entry. A directory comes back, to be filled.
-    fn visit(
-        &mut self,
-        inode: InodeId,
-        parent: BorrowedFd<'_>,
-        name: &OsStr,
-        path: PathBuf,
-    ) -> Result<Option<Level>> {
-        match self.create(inode, parent, name, &path) {
-            Ok(level) => Ok(level),
+    /// Copies one entry. A directory comes back, to be filled, and `path` is then its own.
+    fn visit(&mut self, inode: InodeId, place: Place<'_>) -> Result<Option<(Level, OwnedFd)>> {
+        let path = self.path.join(place.name);
+        match self.create(inode, place, &path) {
+            Ok(Made::Directory(level, copy)) => {
+                self.path = path;
+                return Ok(Some((level, copy)));
+            }
+            Ok(Made::File(saved)) => self.count(&path, saved)?,
             Err(Failure::Destination(error))
-                if error.kind() == ErrorKind::AlreadyExists && self.totals.files == 0 =>
+                if error.kind() == ErrorKind::AlreadyExists && self.files.totals.files == 0 =>
             {
                 anyhow::bail!(
                     "the destination already has {}, and extract overwrites nothing; choose another",
@@ -157,111 +149,43 @@ impl Copier<'_> {
             }
             // No later file would fare better.
             Err(Failure::Destination(error)) if is_lasting(&error) => {
-                Err(error).context(format!("cannot write {} to the destination", plain(&path)))
+                return Err(error)
+                    .context(format!("cannot write {} to the destination", plain(&path)));
             }
-            Err(failure) => self.lose(&path, failure).map(|()| None),
+            Err(failure) => self.lose(&path, failure)?,
         }
+        Ok(None)
     }
 
-    fn create(
-        &mut self,
-        inode: InodeId,
-        parent: BorrowedFd<'_>,
-        name: &OsStr,
-        path: &Path,
-    ) -> Result<Option<Level>, Failure> {
+    fn count(&mut self, path: &Path, saved: Saved) -> Result<()> {
+        let (names, note) = match saved {
+            Saved::Whole => {
+                self.files.totals.files += 1;
+                return Ok(());
+            }
+            Saved::InPart { names, lost_bytes } => (names, format!("{} lost", size(lost_bytes))),
+            Saved::LinkedToPart(names) => (names, "another name of a file above".to_owned()),
+        };
+        self.files.totals.partial += 1;
+        let line = format!("Saved in part: {} ({note}), as {}", plain(path), plain(names.copy));
+        self.files.bar.suspend(|| say(line))
+    }
+
+    fn create(&mut self, inode: InodeId, place: Place<'_>, path: &Path) -> Result<Made, Failure> {
+        let Place { parent, name, .. } = place;
         if Path::new(name).file_name() != Some(name) || name.as_bytes().contains(&b'/') {
             return Err(Failure::BadName);
         }
         let original = self.filesystem.attributes(inode)?;
-        if original.kind == Kind::Directory {
-            match sys::mkdirat(parent, name, Mode::RWXU) {
-                Err(Errno::EXIST) if path == Path::new("/lost+found") => {}
-                result => result?,
-            }
-            let (copy, listing) = (open_directory(parent, name)?, Listing::new(inode));
-            return Ok(Some(Level { original, copy, path: path.to_owned(), listing }));
+        if original.kind != Kind::Directory {
+            return self.files.copy(&original, place).map(Made::File);
         }
-        if original.links == 1 {
-            self.create_file(&original, parent, name)?;
-        } else if self.links.link(inode, parent, name).is_err() {
-            self.create_file(&original, parent, name)?;
-            self.totals.shortfalls.links +=
-                u64::from(self.links.remember(inode, parent, name).is_err());
+        match sys::mkdirat(parent, name, Mode::RWXU) {
+            Err(Errno::EXIST) if path == Path::new("/lost+found") => {}
+            result => result?,
         }
-        self.totals.files += 1;
-        Ok(None)
-    }
-
-    /// Anything but a directory.
-    fn create_file(
-        &mut self,
-        original: &Attributes,
-        parent: BorrowedFd<'_>,
-        name: &OsStr,
-    ) -> Result<(), Failure> {
-        let special = match original.kind {
-            Kind::File | Kind::Directory => return self.create_regular(original, parent, name),
-            Kind::Symlink => None,
-            Kind::Fifo => Some(FileType::Fifo),
-            Kind::Socket => Some(FileType::Socket),
-            Kind::CharacterDevice => Some(FileType::CharacterDevice),
-            Kind::BlockDevice => Some(FileType::BlockDevice),
-        };
-        match special {
-            None => sys::symlinkat(self.filesystem.read_link(original.inode)?, parent, name)?,
-            Some(kind) => {
-                let mode = Mode::from_raw_mode(original.permissions.into());
-                let umask = rustix::process::umask(Mode::empty());
-                let made = sys::mknodat(parent, name, kind, mode, original.device.into());
-                rustix::process::umask(umask);
-                made?;
-            }
-        }
-        self.totals.shortfalls.restore(self.filesystem, original, Node::Named(parent, name));
-        Ok(())
-    }
-
-    fn create_regular(
-        &mut self,
-        original: &Attributes,
-        parent: BorrowedFd<'_>,
-        name: &OsStr,
-    ) -> Result<(), Failure> {
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = File::from(sys::openat(parent, name, flags, Mode::RUSR | Mode::WUSR)?);
-        match self.copy_data(original, &file) {
-            Ok(bytes) => self.totals.bytes += bytes,
-            Err(failure) => {
-                // A part of a file must not pass for the whole.
-                sys::unlinkat(parent, name, AtFlags::empty())?;
-                return Err(failure);
-            }
-        }
-        self.totals.shortfalls.restore(self.filesystem, original, Node::Open(file.as_fd()));
-        Ok(())
-    }
-
-    /// Leaves holes as holes, and returns the bytes written.
-    fn copy_data(&self, original: &Attributes, file: &File) -> Result<u64, Failure> {
-        let (inode, mut offset, mut written) = (original.inode, 0, 0);
-        while offset < original.size_bytes {
-            offset = match self.filesystem.seek_data(inode, offset) {
-                Err(fs::Error::PastEnd) => break,
-                result => result?,
-            };
-            let end = self.filesystem.seek_hole(inode, offset)?;
-            for start in (offset..end).step_by(CHUNK_BYTES as usize) {
-                let data =
-                    self.filesystem.read(inode, start, CHUNK_BYTES.min(end - start) as usize)?;
-                file.write_all_at(&data, start)?;
-                self.bar.inc(data.len() as u64);
-            }
-            written += end - offset;
-            offset = end;
-        }
-        file.set_len(original.size_bytes)?;
-        Ok(written)
+        let copy = open_directory(parent, name)?;
+        Ok(Made::Directory(Level::new(original, &copy)?, copy))
     }
 }
 
