@@ -12,6 +12,8 @@ pub enum Error {
     Damaged,
     #[error("the pool is already mounted or in use by another twillfs command; unmount it first")]
     Busy,
+    #[error("the snapshot was deleted; `twillfs snapshot list` shows those that are left")]
+    SnapshotGone,
     /// Too few disks were found to open the pool. It says which are missing, and the remedy.
     #[error("too many disks are missing: {0}")]
     LacksDisks(String),

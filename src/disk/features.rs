@@ -19,6 +19,12 @@ impl Feature {
     /// Some members hold metadata alone, and the labels end with a list of them.
     pub const METADATA_DISKS: Feature = Feature { bit: 1, name: "metadata-disks" };
 
+    /// Held while there is a snapshot, or a deleted one has yet to be freed.
+    pub const SNAPSHOTS: Feature = Feature { bit: 2, name: "snapshots" };
+
+    /// Held while any block that was cloned is in the container.
+    pub const CLONES: Feature = Feature { bit: 3, name: "clones" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
@@ -27,6 +33,8 @@ impl Feature {
     const KNOWN: &[Feature] = &[
         Feature::DEFERRED_OVERWRITES,
         Feature::METADATA_DISKS,
+        Feature::SNAPSHOTS,
+        Feature::CLONES,
         #[cfg(test)]
         Feature::TRIAL,
     ];

@@ -51,6 +51,9 @@ impl Filesystem {
     fn allocate_in_steps(&self, request: &Request) -> Result<()> {
         let (id, blocks) = (request.id, blocks_touching(&request.bytes));
         self.check_room(id, &blocks)?;
+        if request.zeroes {
+            self.volume.prepare_punch(id, blocks.clone())?;
+        }
         let mut added = Runs::default();
         let provided = self.steps(blocks.clone()).try_for_each(|step| {
             let holes = self.change_file(id, Effect::Keeps, |transaction, inode| {
@@ -109,6 +112,7 @@ impl Filesystem {
         }
         // What was just deleted counts as free only once that is committed.
         self.volume.sync()?;
+        while !fits() && self.volume.free_shared()? {}
         if fits() { Ok(()) } else { Err(PoolError::NoSpace.into()) }
     }
 }

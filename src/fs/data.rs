@@ -15,8 +15,6 @@ use crate::volume::{BLOCK_BYTES, DataChange, Effect};
 
 pub const BLOCK: u64 = BLOCK_BYTES as u64;
 
-const COPY_STEP_BYTES: u64 = 1 << 20;
-
 impl Filesystem {
     /// Returns fewer than `length` bytes only at the end of the file.
     pub fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Bytes> {
@@ -46,24 +44,6 @@ impl Filesystem {
         self.volume.read(id, blocks.start, &mut buffer[..padded_bytes])?;
         let skipped = (offset % BLOCK) as usize;
         Ok(skipped..skipped + (end - offset) as usize)
-    }
-
-    /// Copies up to `length` bytes, and says how many. Fails only if it copied none.
-    pub fn copy(&self, from: (InodeId, u64), to: (InodeId, u64), length: u64) -> Result<u64> {
-        let mut buffer = Vec::new();
-        let mut done = 0;
-        while done < length {
-            let wanted = COPY_STEP_BYTES.min(length - done) as usize;
-            let step = self.read_into(from.0, from.1 + done, wanted, &mut buffer).and_then(|got| {
-                self.write(to.0, to.1 + done, &buffer[got.clone()]).map(|()| got.len())
-            });
-            match step {
-                Err(error) if done == 0 => return Err(error),
-                Err(_) | Ok(0) => break,
-                Ok(copied) => done += copied as u64,
-            }
-        }
-        Ok(done)
     }
 
     /// Writes all of `data`, or nothing.

@@ -6,10 +6,12 @@ use std::path::{Component, Path};
 
 use super::locks::Guards;
 use super::records::{Bucket, Target, inode_key};
+use super::snapshots::{SNAPSHOT_DIRECTORY, beside, require_live};
 use super::transaction::Transaction;
 use super::{Attributes, Entry, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result};
 use crate::codec;
 use crate::meta::{Key, Records, Table};
+use crate::volume::Version;
 
 impl Filesystem {
     /// Finds a name. "." finds `parent` itself, whatever its kind, as file handles need.
@@ -20,7 +22,10 @@ impl Filesystem {
         let find = || match name.as_bytes() {
             b"." => Ok(parent),
             b".." => transaction.directory(parent).map(|directory| directory.parent),
-            _ => transaction.existing_entry(parent, name).map(|target| target.inode),
+            _ => match transaction.existing_entry(parent, name) {
+                Err(Error::NotFound) => self.unlisted(parent, name).ok_or(Error::NotFound),
+                found => found.map(|target| target.inode),
+            },
         };
         let mut id = find()?;
         loop {
@@ -68,19 +73,26 @@ impl Filesystem {
         if self.begin().inode(directory)?.kind != Kind::Directory {
             return Err(Error::NotDirectory);
         }
+        if directory == SNAPSHOT_DIRECTORY {
+            self.visit_snapshots(after, limit, visit);
+            return Ok(());
+        }
+        let mut visit = |name: &[u8], target: &Target, cookie: u64| {
+            visit(OsStr::from_bytes(name), beside(directory, target.inode), target.kind, cookie);
+        };
         let key = |hash| Key::new(Table::Entry, directory, hash);
         for (key, value) in self.volume.scan(key(after.saturating_add(1))..=key(u64::MAX), limit)? {
             // Nearly every bucket begins with a count of one, and then needs no `Vec`.
             if let [1, only @ ..] = &value[..] {
                 let (name, target): (&[u8], Target) = codec::decode(only)?;
-                visit(OsStr::from_bytes(name), target.inode, target.kind, key.minor);
+                visit(name, &target, key.minor);
                 continue;
             }
             let bucket: Bucket<Target> = codec::decode(&value)?;
             for (index, (name, target)) in bucket.iter().enumerate() {
                 // Stopping inside a bucket then repeats a name, which is better than losing one.
                 let cookie = key.minor - u64::from(index + 1 < bucket.len());
-                visit(OsStr::from_bytes(name), target.inode, target.kind, cookie);
+                visit(name, target, cookie);
             }
         }
         Ok(())
@@ -88,7 +100,9 @@ impl Filesystem {
 
     /// Says that the attributes of these entries, which come in no order, will soon be asked for.
     pub fn prefetch_inodes(&self, entries: &[Entry]) {
-        let mut inodes: Vec<Key> = entries.iter().map(|entry| inode_key(entry.inode)).collect();
+        // Most of a snapshot's inodes are still the live ones.
+        let live = |entry: &Entry| Version::of(entry.inode).map_or(entry.inode, |at| at.file);
+        let mut inodes: Vec<Key> = entries.iter().map(live).map(inode_key).collect();
         inodes.sort_unstable();
         inodes.dedup();
         self.volume.prefetch(&Vec::from_iter(inodes.into_iter().map(|key| key..=key)));
@@ -101,7 +115,9 @@ impl Filesystem {
             let mut inodes = Vec::new();
             for &(parent, name) in names {
                 inodes.push(parent);
-                inodes.extend(transaction.entry(parent, name)?.map(|target| target.inode));
+                let found = transaction.entry(parent, name)?.map(|target| target.inode);
+                require_live(found.or_else(|| self.unlisted(parent, name)).unwrap_or(parent))?;
+                inodes.extend(found);
             }
             Ok(inodes)
         };
@@ -119,7 +135,12 @@ impl Filesystem {
 
 impl Transaction<'_> {
     pub fn entry(&self, parent: InodeId, name: &OsStr) -> Result<Option<Target>> {
-        self.named(Table::Entry, parent, checked(name)?)
+        let name = checked(name)?;
+        if parent == SNAPSHOT_DIRECTORY {
+            return Ok(None);
+        }
+        let found: Option<Target> = self.named(Table::Entry, parent, name)?;
+        Ok(found.map(|target| Target { inode: beside(parent, target.inode), ..target }))
     }
 
     pub fn existing_entry(&self, parent: InodeId, name: &OsStr) -> Result<Target> {
@@ -130,6 +151,7 @@ impl Transaction<'_> {
     }
 
     pub fn add_entry(&mut self, parent: InodeId, name: &OsStr, target: Target) -> Result<()> {
+        require_live(parent)?;
         let mut directory = self.directory(parent)?;
         if self.set_named(Table::Entry, parent, checked(name)?, Some(target))?.is_some() {
             return Err(Error::Exists);

@@ -18,6 +18,8 @@ pub enum Error {
     NotEmpty,
     #[error("the name is too long")]
     NameTooLong,
+    #[error("a snapshot's file cannot have a name outside it")]
+    CrossDevice,
     #[error("too many links")]
     TooManyLinks,
     #[error("the file would be too large")]
@@ -45,6 +47,7 @@ impl Error {
         match self {
             Error::Pool(PoolError::NoSpace) => libc::ENOSPC,
             Error::Pool(PoolError::ReadOnly) => libc::EROFS,
+            Error::Pool(PoolError::SnapshotGone) => libc::ESTALE,
             Error::Pool(_) => libc::EIO,
             Error::NotFound => libc::ENOENT,
             Error::Exists => libc::EEXIST,
@@ -52,6 +55,7 @@ impl Error {
             Error::IsDirectory => libc::EISDIR,
             Error::NotEmpty => libc::ENOTEMPTY,
             Error::NameTooLong => libc::ENAMETOOLONG,
+            Error::CrossDevice => libc::EXDEV,
             Error::TooManyLinks => libc::EMLINK,
             Error::FileTooLarge => libc::EFBIG,
             Error::Invalid => libc::EINVAL,

@@ -47,6 +47,9 @@ impl Filesystem {
         let whole = whole_blocks(&bytes);
         let cut =
             if whole.is_empty() { whole.end } else { self.volume.punchable_until(id, &whole)? };
+        if cut < whole.end {
+            self.volume.prepare_punch(id, whole.clone())?;
+        }
         self.change_file(id, Effect::Alters, |transaction, inode| {
             let mut data = transaction.drop_blocks(id, inode, whole.start..cut)?;
             data.writes = transaction.zeroed_ends(id, inode, &bytes)?;
@@ -74,6 +77,9 @@ impl Filesystem {
     /// Returns whether there was any need.
     pub(super) fn approach_size(&self, id: InodeId, size_bytes: u64) -> Result<bool> {
         let cuts = self.cuts(id, size_bytes.div_ceil(BLOCK)..END_BLOCK)?;
+        if !cuts.is_empty() {
+            self.volume.prepare_punch(id, size_bytes.div_ceil(BLOCK)..END_BLOCK)?;
+        }
         for &cut in cuts.iter().rev() {
             let _guard = self.locks.write(id);
             self.change_file(id, Effect::Frees, |transaction, inode| {

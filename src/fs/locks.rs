@@ -3,6 +3,7 @@
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::InodeId;
+use crate::volume::Version;
 
 /// Enough that an operation waiting for a disk seldom holds up an unrelated one.
 const SHARDS: usize = 4096;
@@ -36,5 +37,6 @@ impl Locks {
 }
 
 fn shard(inode: InodeId) -> usize {
-    inode as usize % SHARDS
+    // In a snapshot, the low bits are the same for every file.
+    Version::of(inode).map_or(inode, |version| version.file + SHARDS as u64 / 2) as usize % SHARDS
 }

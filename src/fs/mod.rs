@@ -7,6 +7,7 @@
 mod acl;
 mod allocate;
 mod attributes;
+mod copy;
 mod data;
 mod directory;
 mod error;
@@ -17,6 +18,7 @@ mod names;
 mod paths;
 mod records;
 mod rename;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 mod transaction;
@@ -33,6 +35,8 @@ pub use self::error::{Error, Result};
 use self::lifetime::Holds;
 use self::locks::Locks;
 use self::records::{INODE_COUNTER_KEY, Inode, inode_key};
+use self::snapshots::Naming;
+pub use self::snapshots::{SNAPSHOT_DIRECTORY, in_snapshot, require_live};
 use self::transaction::Transaction;
 pub use self::types::*;
 use crate::codec;
@@ -49,6 +53,7 @@ pub struct Filesystem {
     moving_directory: Mutex<()>,
     reserved_inodes: Mutex<Range<InodeId>>,
     holds: Mutex<Holds>,
+    naming: Naming,
     /// Stamped on new inodes. A crash can forget a number that a file handle still names.
     generation: u32,
 }
@@ -79,6 +84,7 @@ impl Filesystem {
             moving_directory: Mutex::default(),
             reserved_inodes: Mutex::default(),
             holds: Mutex::default(),
+            naming: Naming::default(),
         };
         filesystem.delete_orphans();
         Ok(filesystem)

@@ -6,6 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use bytes::Bytes;
 
 use super::records::{Inode, Target, orphan_key, symlink_key};
+use super::snapshots::require_live;
 use super::transaction::Transaction;
 use super::{Attributes, Error, Filesystem, InodeId, Kind, NewInode, Owner, Result, SET_GROUP_ID};
 use crate::error::Error as PoolError;
@@ -70,6 +71,8 @@ impl Filesystem {
 
     pub fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
         self.volume.admit()?;
+        require_live(parent)?;
+        require_live(id).map_err(|_| Error::CrossDevice)?;
         let _guards = self.locks.write_all([id, parent]);
         let mut transaction = self.begin();
         let mut inode = transaction.inode(id)?;
@@ -81,6 +84,7 @@ impl Filesystem {
             transaction.set(orphan_key(id), None);
         }
         inode.add_link()?;
+        inode.parent = parent;
         inode.changed = transaction.now;
         transaction.put_inode(id, &inode);
         transaction.apply(Effect::Adds)?;
@@ -112,6 +116,7 @@ impl Filesystem {
         place: impl FnOnce(&mut Transaction<'_>, InodeId, &mut Inode) -> Result<()>,
     ) -> Result<Attributes> {
         self.volume.admit()?;
+        require_live(parent)?;
         let id = self.next_inode()?;
         // Nobody else knows the new inode yet, so it needs no lock.
         let _guard = self.locks.write(parent);

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::records::{Bucket, Target, keys_of};
 use super::transaction::for_each_record;
-use super::{Filesystem, InodeId, ROOT};
+use super::{Filesystem, InodeId, ROOT, SNAPSHOT_DIRECTORY};
 use crate::codec;
 use crate::meta::Table;
 
@@ -27,7 +27,7 @@ impl Filesystem {
         if inodes.is_empty() {
             return Vec::new();
         }
-        let links = self.links_to(&inodes.iter().copied().collect(), 0..=InodeId::MAX);
+        let links = self.links_to(&inodes.iter().copied().collect(), 0..=SNAPSHOT_DIRECTORY - 1);
 
         // Directories know their parents, so only those need reading again.
         let mut ancestors = BTreeSet::new();

@@ -28,7 +28,7 @@ pub struct Inode {
     pub size_bytes: u64,
     pub blocks: u64,
     pub device: u32,
-    /// A directory's "..", and zero for every other kind.
+    /// A directory's "..". For other kinds only a hint: where the inode last got a name, or zero.
     pub parent: InodeId,
     pub generation: u32,
     /// The length of what `listxattr` returns. Zero saves every search for an attribute.
@@ -61,7 +61,7 @@ impl Inode {
             size_bytes: 0,
             blocks: 0,
             device: if is_device { new.device } else { 0 },
-            parent: if is_directory { parent } else { 0 },
+            parent,
             generation,
             xattr_list_bytes: 0,
             accessed: now,

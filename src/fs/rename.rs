@@ -111,9 +111,7 @@ impl Transaction<'_> {
     fn move_to(&mut self, target: Target, parent: InodeId, name: &OsStr) -> Result<()> {
         self.add_entry(parent, name, target)?;
         let mut inode = self.inode(target.inode)?;
-        if inode.kind == Kind::Directory {
-            inode.parent = parent;
-        }
+        inode.parent = parent;
         inode.changed = self.now;
         self.put_inode(target.inode, &inode);
         Ok(())

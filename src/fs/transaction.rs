@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_bytes::ByteBuf;
 
 use super::records::{Bucket, Inode, inode_key, name_key};
-use super::{Error, InodeId, Kind, Result, Timestamp};
+use super::{Error, InodeId, Kind, Result, SNAPSHOT_DIRECTORY, Timestamp, snapshots};
 use crate::codec;
 use crate::meta::{Key, Records, Table};
 use crate::volume::{Change, Effect, Volume};
@@ -45,7 +45,10 @@ impl<'a> Transaction<'a> {
     }
 
     pub fn inode(&self, id: InodeId) -> Result<Inode> {
-        self.get(inode_key(id))?.ok_or(Error::Stale)
+        if id == SNAPSHOT_DIRECTORY {
+            return snapshots::directory_inode(self.volume);
+        }
+        snapshots::as_seen(self.volume, id, self.get(inode_key(id))?.ok_or(Error::Stale)?)
     }
 
     /// The inode of a directory that has not been removed.

@@ -7,6 +7,7 @@ use serde_bytes::ByteBuf;
 
 use super::acl::{ACCESS_ACL, DEFAULT_ACL};
 use super::records::{Bucket, Inode, keys_of};
+use super::snapshots::require_live;
 use super::transaction::{Transaction, for_each_record};
 use super::{Error, Filesystem, InodeId, MAX_NAME_BYTES, Result, XattrMode};
 use crate::codec;
@@ -95,6 +96,7 @@ impl Filesystem {
         effect: Effect,
         change: impl FnOnce(&mut Transaction<'_>, &mut Inode) -> Result<()>,
     ) -> Result<()> {
+        require_live(id)?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
         let mut inode = transaction.inode(id)?;

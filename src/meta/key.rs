@@ -33,6 +33,10 @@ pub enum Table {
     Symlink,
     Recheck,
     Deferred,
+    Snapshot,
+    Changed,
+    Share,
+    Released,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -87,6 +87,8 @@ pub enum JobKind {
     Restripe,
     Remove,
     Seal,
+    /// Freeing what deleted snapshots held. It starts by itself.
+    Delete,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -129,6 +131,7 @@ impl JobKind {
             JobKind::Restripe => "restripe",
             JobKind::Remove => "remove",
             JobKind::Seal => "seal",
+            JobKind::Delete => "delete",
         }
     }
 }

@@ -3,6 +3,7 @@
 //! A job is one file that implements [`Job`], and one line in `all_jobs`.
 
 mod copies;
+mod delete;
 mod heal;
 mod job;
 mod mover;
@@ -32,6 +33,7 @@ fn all_jobs(pool: &Pool) -> Vec<Box<dyn Job>> {
         Box::new(copies::Copies::resume(pool)),
         Box::new(rebuild::Rebuild::resume(pool)),
         Box::new(seal::Seal::resume(pool)),
+        Box::new(delete::Delete::resume(pool)),
         Box::new(room::Room::resume(pool)),
         Box::new(mover::Mover::resume(pool)),
         Box::new(scrub::Scrub::resume(pool)),

@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::extents::{self, Extent};
+use super::extents::Extent;
 use super::{BLOCK_BYTES, Volume};
 use crate::error::Result;
 use crate::stripe::District;
@@ -108,12 +108,12 @@ impl Volume {
     fn read_on_ahead(&self, file: u64, blocks: Range<u64>) -> Result<()> {
         let next = self.ahead.lock().follow(file, blocks);
         let Some(next) = next.filter(|_| self.stripes.reads_ahead()) else { return Ok(()) };
-        let extents = extents::find(&*self.store, file, next)?;
+        let extents = self.locate(file, next)?;
         self.stripes.read_spans_ahead(extents.iter().filter_map(Extent::span))
     }
 
     fn read_neighbours_ahead(&self, file: u64) -> Result<()> {
-        let first = extents::find(&*self.store, file, 0..1)?.first().and_then(Extent::span);
+        let first = self.locate(file, 0..1)?.first().and_then(Extent::span);
         let Some(span) = first else { return Ok(()) };
         let district = self.stripes.district(span.start)?;
         let is_due = self.ahead.lock().visit(district.clone());

@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::change::framed_bytes;
-use super::group::{EXTENT_BYTES, full_record_bytes, most_punched_extents};
+use super::extents::EXTENT_BYTES;
+use super::group::{full_record_bytes, most_punched_extents};
 use super::pending::Turn;
-use super::{Change, DataChange, Volume, extents};
+use super::{Change, DataChange, Effect, Volume, extents};
 use crate::error::{Error, Result};
 
 impl Volume {
@@ -29,8 +30,18 @@ impl Volume {
 
     /// Applies a change whole, with space set aside for it, or not at all.
     /// The caller keeps other changes away from the same file and keys.
-    pub fn apply(&self, change: Change) -> Result<()> {
-        let admission = self.reserve_for(&change, self.bytes_before_placing(&change)?)?;
+    pub fn apply(&self, mut change: Change) -> Result<()> {
+        if change.touches_a_snapshot() {
+            return Err(Error::ReadOnly);
+        }
+        let _steady = self.snapshots.keep_steady();
+        let (preserved_bytes, saves) = self.bytes_to_preserve(&change)?;
+        if saves && change.effect == Effect::Frees {
+            // What it deletes only moves to the snapshot.
+            change.effect = Effect::Keeps;
+        }
+        let own_bytes = self.bytes_before_placing(&change)? + preserved_bytes;
+        let admission = self.reserve_for(&change, own_bytes)?;
         let now = self.host.uptime();
         let surplus = self.pending.change(now, |group| {
             // Checked in here, so that nothing slips in after the last commit.
@@ -52,6 +63,7 @@ impl Volume {
         let mut bytes = change.records.iter().map(|(key, value)| framed_bytes(*key, value)).sum();
         if let Some(data) = &change.data {
             bytes += data.inlinable().map(|(_, length)| EXTENT_BYTES + length).sum::<u64>();
+            bytes += self.bytes_to_share(data)?;
         }
         if let Some(DataChange { file, punch: Some(range), .. }) = &change.data {
             // One more for the extent that it may split.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::extents::inline_part;
-use super::{BLOCK_BYTES, Effect};
+use super::{BLOCK_BYTES, Effect, Source, Version};
 use crate::meta::{Key, record_bytes};
 
 /// Everything that one operation changes. After a crash it is all there or not at all.
@@ -24,6 +24,8 @@ pub struct DataChange {
     pub size_bytes: u64,
     /// Blocks that become holes, before the writes.
     pub punch: Option<Range<u64>>,
+    /// Makes the punched blocks a clone of these, which must all be committed.
+    pub source: Option<Source>,
     /// Whole blocks, each run with the number of its first.
     pub writes: Vec<(u64, Bytes)>,
     /// Blocks to allocate as zeros, at no cost in I/O.
@@ -46,6 +48,11 @@ impl Change {
     pub fn delete(&mut self, key: Key) {
         self.records.push((key, None));
     }
+
+    pub(super) fn touches_a_snapshot(&self) -> bool {
+        let files = self.records.iter().map(|(key, _)| key.major);
+        files.chain(self.data.iter().map(|data| data.file)).any(|file| Version::of(file).is_some())
+    }
 }
 
 impl DataChange {
@@ -61,6 +68,10 @@ impl DataChange {
         });
         let ends = ends.filter(|(index, _)| !self.pinned.contains(index));
         ends.filter_map(|(index, block)| Some((index, inline_part(block)?.len() as u64)))
+    }
+
+    pub(super) fn cloned(&self) -> Option<Range<u64>> {
+        self.punch.clone().filter(|blocks| self.source.is_some() && !blocks.is_empty())
     }
 
     pub(super) fn written(&self) -> impl Iterator<Item = Range<u64>> {

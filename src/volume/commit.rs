@@ -102,6 +102,9 @@ impl Committer<'_> {
         appends: &Appends,
         held_bytes: &mut u64,
     ) -> Result<()> {
+        let cloned = self.lend(edit, group)?;
+        self.preserve(edit, group)?;
+        self.take_back(edit, group)?;
         let mut settled = BTreeMap::new();
         let placed = self.take_windows(edit, group, appends, &mut settled)?;
         let mut sorted = self.sort_blocks(edit, group, &settled)?;
@@ -131,6 +134,7 @@ impl Committer<'_> {
         let spans = edit.store(&blocks, &self.desk.scope)?;
         streams::write_windows(edit, placed)?;
         extents::insert_stored(edit, &runs, spans)?;
+        cloned.into_iter().try_for_each(|(file, extent)| extents::insert(edit, file, extent))?;
         edit.records.changes.extend(group.records.clone());
         Ok(())
     }

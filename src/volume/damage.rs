@@ -10,9 +10,11 @@ use super::{Committer, Effect, Volume, extents};
 use crate::error::Result;
 use crate::events::{EventKind, Events};
 use crate::meta::{Key, Records, Table};
+use crate::runs::Runs;
 use crate::stripe::{Edit, Mended};
 
 const MOST_LISTED_FILES: usize = 10_000;
+const MOST_LISTED_BLOCKS: usize = 1 << 20;
 /// The most that one block takes on the list.
 const ENTRY_BYTES: u64 = 20;
 
@@ -30,6 +32,22 @@ pub fn clear(edit: &mut Edit<'_>, file: u64, blocks: Range<u64>) -> Result<()> {
         for span in found.iter().filter_map(extents::Extent::span) {
             edit.recheck(span.start)?;
         }
+    }
+    Ok(())
+}
+
+/// Lists the damage among `blocks` under the file that takes them over.
+pub fn transfer(
+    edit: &mut Edit<'_>,
+    from: u64,
+    blocks: Range<u64>,
+    to: u64,
+    to_first: u64,
+) -> Result<()> {
+    let key = |block| Key::new(Table::Damage, from, block);
+    for (key, value) in edit.records.scan(key(blocks.start)..=key(blocks.end - 1), usize::MAX)? {
+        edit.records.delete(key);
+        edit.records.put(Key::new(Table::Damage, to, to_first + (key.minor - blocks.start)), value);
     }
     Ok(())
 }
@@ -145,6 +163,14 @@ impl Volume {
         matches!(self.store.first(Table::Recheck.all()), Ok(Some(_)))
     }
 
+    /// The first of a file's damaged blocks.
+    pub(super) fn damaged_blocks(&self, file: u64) -> Result<Runs> {
+        let keys = Key::new(Table::Damage, file, 0).to_end_of_major();
+        let listed = self.store.scan(keys, MOST_LISTED_BLOCKS)?;
+        Ok(listed.iter().map(|(key, _)| key.minor..key.minor + 1).collect())
+    }
+
+    /// The owners of damaged blocks, hidden ones included.
     pub fn damaged_files(&self) -> Result<Vec<u64>> {
         let mut files = Vec::new();
         let mut from = Table::Damage.only();

@@ -15,6 +15,9 @@ use crate::stripe::{Address, Edit, Span};
 
 /// Up to here, a copy on each metadata disk takes less space than a whole block and its parity.
 pub const INLINE_BYTES: usize = 1536;
+/// The most for an extent and its owner, or for deleting those and listing the blocks as garbage.
+pub const EXTENT_BYTES: u64 = 72;
+const MOST_AT_ONCE: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Place {
@@ -23,6 +26,10 @@ pub enum Place {
     Inline(Bytes),
     /// Could not be read when its band was moved.
     Lost,
+    /// The container's blocks from this one on.
+    Shared(u64),
+    /// Only in a shadow, where having no extent means that nothing changed.
+    Hole,
 }
 
 #[derive(Clone, Debug)]
@@ -41,6 +48,12 @@ pub struct Owned {
 }
 
 impl Extent {
+    pub fn decode(key: Key, value: &[u8]) -> Result<Extent> {
+        let (blocks, place): (u32, Place) = codec::decode(value)?;
+        let first = key.minor.checked_sub(blocks.into()).ok_or(Error::Damaged)?;
+        Ok(Extent { first, blocks, place })
+    }
+
     pub fn stored(first: u64, span: Span) -> Extent {
         Extent { first, blocks: span.blocks, place: Place::Stored(span.start) }
     }
@@ -56,11 +69,32 @@ impl Extent {
         }
     }
 
+    /// The blocks of the container that it points at.
+    pub fn shared(&self) -> Option<Range<u64>> {
+        let Place::Shared(start) = self.place else { return None };
+        Some(start..start + u64::from(self.blocks))
+    }
+
+    /// How many blocks it has outside the index.
+    pub fn held_blocks(&self) -> u64 {
+        if matches!(self.place, Place::Inline(_) | Place::Hole) { 0 } else { self.blocks.into() }
+    }
+
+    pub fn inline_bytes(&self) -> u64 {
+        if let Place::Inline(bytes) = &self.place { bytes.len() as u64 } else { 0 }
+    }
+
+    /// The most that its records take.
+    pub fn record_bytes(&self) -> u64 {
+        EXTENT_BYTES + self.inline_bytes()
+    }
+
     /// The part inside `range`, if any.
-    fn clip(&self, range: Range<u64>) -> Option<Extent> {
+    pub fn clip(&self, range: Range<u64>) -> Option<Extent> {
         let (first, end) = (self.first.max(range.start), self.range().end.min(range.end));
         let place = || match &self.place {
             Place::Stored(start) => Place::Stored(start.plus((first - self.first) as u32)),
+            Place::Shared(start) => Place::Shared(start + (first - self.first)),
             other => other.clone(),
         };
         (first < end).then(|| Extent { first, blocks: (end - first) as u32, place: place() })
@@ -78,27 +112,42 @@ pub fn inline_part(block: &[u8]) -> Option<&[u8]> {
 /// The first `limit` extents of a file that end after block `from`.
 pub fn list(records: &impl Records, file: u64, from: u64, limit: usize) -> Result<Vec<Extent>> {
     let keys = Key::new(Table::Extent, file, from.saturating_add(1)).to_end_of_major();
-    let decode = |(key, bytes): (Key, Bytes)| {
-        let (blocks, place): (u32, Place) = codec::decode(&bytes)?;
-        let first = key.minor.checked_sub(blocks.into()).ok_or(Error::Damaged)?;
-        Ok(Extent { first, blocks, place })
-    };
-    records.scan(keys, limit)?.into_iter().map(decode).collect()
+    records.scan(keys, limit)?.iter().map(|(key, value)| Extent::decode(*key, value)).collect()
+}
+
+pub fn for_each(
+    records: &impl Records,
+    file: u64,
+    mut visit: impl FnMut(Extent) -> Result<()>,
+) -> Result<()> {
+    let mut next = Some(0);
+    while let Some(from) = next {
+        let page = list(records, file, from, MOST_AT_ONCE)?;
+        next = page.get(MOST_AT_ONCE - 1).map(|last| last.range().end);
+        page.into_iter().try_for_each(&mut visit)?;
+    }
+    Ok(())
 }
 
 /// The parts of a file's extents that lie in `range`.
 pub fn find(records: &impl Records, file: u64, range: Range<u64>) -> Result<Vec<Extent>> {
-    let extents = overlapping(records, file, range.clone())?;
+    let extents = overlapping(records, file, range.clone(), usize::MAX)?;
     Ok(extents.iter().filter_map(|extent| extent.clip(range.clone())).collect())
 }
 
-fn overlapping(records: &impl Records, file: u64, range: Range<u64>) -> Result<Vec<Extent>> {
+/// The first `most` extents that have a block in `range`, whole.
+pub fn overlapping(
+    records: &impl Records,
+    file: u64,
+    range: Range<u64>,
+    most: usize,
+) -> Result<Vec<Extent>> {
     let (mut found, mut from, mut limit) = (Vec::new(), range.start, 1);
-    while from < range.end {
+    while from < range.end && limit > 0 {
         let page = list(records, file, from, limit)?;
         from = page.get(limit - 1).map_or(range.end, |last| last.range().end);
         found.extend(page.into_iter().filter(|extent| extent.first < range.end));
-        limit = (limit * 8).min(4096);
+        limit = (limit * 8).min(MOST_AT_ONCE).min(most - found.len());
     }
     Ok(found)
 }
@@ -131,28 +180,48 @@ pub fn owners_within(records: &impl Records, span: Span) -> Result<Vec<Owned>> {
 
 /// Makes a range of a file a hole, and gives up its blocks.
 pub fn remove(edit: &mut Edit<'_>, file: u64, range: Range<u64>) -> Result<()> {
-    for extent in overlapping(&edit.records, file, range.clone())? {
+    for gone in detach(edit, file, range)? {
+        gone.span().into_iter().for_each(|span| edit.discard(span));
+        gone.shared().into_iter().try_for_each(|blocks| release(edit, blocks, 1))?;
+    }
+    Ok(())
+}
+
+/// Makes a range of a file a hole, and returns what was there for another file to have.
+pub fn detach(edit: &mut Edit<'_>, file: u64, range: Range<u64>) -> Result<Vec<Extent>> {
+    let mut gone = Vec::new();
+    for extent in overlapping(&edit.records, file, range.clone(), usize::MAX)? {
         forget(edit, file, &extent);
         let kept = [extent.clip(0..range.start), extent.clip(range.end..u64::MAX)];
         kept.iter().flatten().for_each(|part| save(edit, file, part));
-        if let Some(span) = extent.clip(range.clone()).and_then(|gone| gone.span()) {
-            edit.discard(span);
-        }
+        gone.extend(extent.clip(range.clone()));
     }
+    Ok(gone)
+}
+
+/// Notes that so many extents no longer point at these blocks of the container.
+pub fn release(edit: &mut Edit<'_>, blocks: Range<u64>, times: u64) -> Result<()> {
+    let key = Key::new(Table::Released, blocks.start, blocks.end);
+    let earlier: u64 = edit.records.load(key)?.unwrap_or(0);
+    edit.records.save(key, &(earlier + times));
     Ok(())
 }
 
 /// Fills a hole, joining the extent before it where the blocks follow on.
 pub fn insert(edit: &mut Edit<'_>, file: u64, mut extent: Extent) -> Result<()> {
-    if let Place::Stored(start) = extent.place
-        && extent.first > 0
-        && let Some((blocks, Place::Stored(before))) =
-            edit.records.load::<(u32, Place)>(Key::new(Table::Extent, file, extent.first))?
-        && before.plus(blocks) == start
-    {
-        let first = extent.first - u64::from(blocks);
-        forget(edit, file, &Extent::stored(first, Span { start: before, blocks }));
-        extent = Extent::stored(first, Span { start: before, blocks: blocks + extent.blocks });
+    let key = Key::new(Table::Extent, file, extent.first);
+    let may_join = extent.first > 0 && !matches!(extent.place, Place::Inline(_) | Place::Lost);
+    if may_join && let Some(value) = edit.records.get(key)? {
+        let before = Extent::decode(key, &value)?;
+        let follows = match (&before.place, &extent.place) {
+            (Place::Stored(old), Place::Stored(new)) => old.plus(before.blocks) == *new,
+            (Place::Shared(old), Place::Shared(new)) => old + u64::from(before.blocks) == *new,
+            (old, new) => (old, new) == (&Place::Hole, &Place::Hole),
+        };
+        if let Some(blocks) = before.blocks.checked_add(extent.blocks).filter(|_| follows) {
+            forget(edit, file, &before);
+            extent = Extent { blocks, ..before };
+        }
     }
     save(edit, file, &extent);
     Ok(())

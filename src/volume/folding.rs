@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::group::EXTENT_BYTES;
+use super::extents::EXTENT_BYTES;
 use super::{BLOCK_BYTES, Committer, Effect, Volume, damage, extents};
 use crate::disk::Feature;
 use crate::error::{Error, Result};
@@ -150,15 +150,5 @@ impl Committer<'_> {
             self.fold(QUIET_STEP_BLOCKS)?;
         }
         Ok(())
-    }
-
-    /// Gives the feature flag up if no record needs it, so that older releases open the pool again.
-    pub(super) fn drop_deferral_flag(&self) -> Result<()> {
-        let Volume { disks, stripes, store, .. } = self.volume;
-        let has_flag = disks.roster().features.has(Feature::DEFERRED_OVERWRITES);
-        if has_flag && stripes.deferred_count() == 0 && store.journal_is_empty() {
-            disks.edit(|roster| roster.features.remove(Feature::DEFERRED_OVERWRITES));
-        }
-        disks.publish()
     }
 }

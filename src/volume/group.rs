@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::change::framed_bytes;
-use super::extents::INLINE_BYTES;
+use super::clones::Loans;
+use super::extents::{EXTENT_BYTES, INLINE_BYTES};
 use super::{BLOCK_BYTES, Change, DataChange};
 use crate::meta::Changes;
 use crate::runs::Runs;
@@ -18,8 +19,6 @@ const FULL_DATA_BYTES: u64 = 128 << 20;
 const FULL_RECORD_BYTES: u64 = 4 << 20;
 /// A group this large is committed at once, so that the disks work while the writer does.
 const DUE_DATA_BYTES: u64 = 8 << 20;
-/// The most for an extent and its owner, or for deleting those and listing the blocks as garbage.
-pub(super) const EXTENT_BYTES: u64 = 72;
 
 #[derive(Default)]
 pub(super) struct Group {
@@ -45,6 +44,10 @@ pub(super) struct DirtyFile {
     /// The blocks for which the index has room set aside.
     pub inlinable: Runs,
     pinned: Runs,
+    /// Punched blocks that are to be another file's.
+    pub loans: Loans,
+    /// Committed blocks that another file is to share.
+    pub lent: Runs,
 }
 
 /// What was set aside for a change, and found out about it, before it joins a group.
@@ -102,14 +105,21 @@ impl Group {
 
     /// Returns how many of the written blocks were dirty already.
     fn add_data(&mut self, change: DataChange) -> u64 {
+        let loan = change.cloned().zip(change.source);
+        if let Some((blocks, source)) = &loan {
+            self.files.entry(source.file).or_default().lent.insert(source.blocks_for(blocks));
+        }
         let file = self.files.entry(change.file).or_default();
         file.size_bytes = change.size_bytes;
         if let Some(range) = change.punch.clone().filter(|range| !range.is_empty()) {
             file.inlinable.remove(range.clone());
             file.pinned.remove(range.clone());
             file.blocks.extract_if(range.clone(), |_, _| true).for_each(drop);
+            file.loans.remove(&range);
             file.punched.insert(range);
         }
+        loan.into_iter().for_each(|(blocks, source)| file.loans.insert(blocks, source));
+        change.written().for_each(|run| file.loans.remove(&run));
         file.pinned.insert(change.pinned.clone());
         change.written().for_each(|run| file.inlinable.remove(run));
         for (index, _) in change.inlinable().filter(|(index, _)| !file.pinned.contains(*index)) {

@@ -9,14 +9,17 @@
 mod ahead;
 mod apply;
 mod change;
+mod clones;
 mod commit;
 mod committer;
 mod copies;
 mod damage;
 mod extents;
 mod folding;
+mod freeing;
 mod garbage;
 mod group;
+mod handover;
 mod mend;
 mod open;
 mod packing;
@@ -27,19 +30,21 @@ mod remedy;
 mod reserve;
 mod rest;
 mod settings;
+mod snapshots;
 mod streams;
 mod upkeep;
 mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
 use self::ahead::Ahead;
 pub use self::change::{Change, DataChange};
+pub use self::clones::{Sharing, Source};
 pub use self::committer::Committer;
 use self::committer::Desk;
 use self::copies::Copies;
@@ -51,6 +56,8 @@ use self::pending::Pending;
 pub use self::relocate::Moved;
 pub use self::rest::Rest;
 pub use self::settings::{Settings, Superparity};
+use self::snapshots::Snapshots;
+pub use self::snapshots::{Interval, Label, Snapshot, SnapshotId, Version};
 use self::streams::Streams;
 pub use crate::disk::BLOCK_BYTES;
 use crate::disk::{BandId, DiskId, DiskSet, Host, Member};
@@ -71,6 +78,8 @@ pub struct Volume {
     /// The committer's lock.
     desk: Mutex<Desk>,
     pending: Pending,
+    snapshots: Snapshots,
+    had_clones: AtomicBool,
     ahead: Mutex<Ahead>,
     damage: DamageNews,
     /// Only the committer changes these five.
@@ -196,7 +205,7 @@ impl Volume {
 
     /// Where a committed block is stored.
     pub fn address_of(&self, file: u64, block: u64) -> Option<crate::stripe::Address> {
-        let found = extents::find(&*self.store, file, block..block + 1).ok()?;
+        let found = self.locate(file, block..block + 1).ok()?;
         Some(found.first()?.span()?.start)
     }
 }

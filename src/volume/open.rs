@@ -6,9 +6,10 @@ use parking_lot::{Mutex, RwLock};
 
 use super::damage::DamageNews;
 use super::pending::Pending;
+use super::snapshots::Snapshots;
 use super::{Access, Committer, Ledger, Settings, Volume};
 use crate::codec;
-use crate::disk::{BANDS_PER_FOLDER, DiskSet, Host};
+use crate::disk::{BANDS_PER_FOLDER, DiskSet, Feature, Host};
 use crate::error::{Error, Result};
 use crate::events::Events;
 use crate::meta::{Allocation, Changes, Records, Store, Table};
@@ -54,7 +55,13 @@ impl Volume {
         let store = Arc::new(store);
         let settings: Settings = store.load(Table::Settings.only())?.ok_or(Error::Damaged)?;
         let (stripes, space) = Stripes::open(disks.clone(), store.clone(), settings.placement()?)?;
+        let features = disks.roster().features;
         let volume = Volume {
+            snapshots: match features.has(Feature::SNAPSHOTS) {
+                true => Snapshots::load(&*store),
+                false => Snapshots::default(),
+            },
+            had_clones: features.has(Feature::CLONES).into(),
             salt: disks.roster().pool,
             pending: Pending::new(store.sizes().journal_bytes),
             host,
@@ -83,6 +90,7 @@ impl Volume {
     /// Recovers from any crash, and makes the volume writable if that succeeds.
     pub fn start_writing(&self) -> Result<()> {
         let _committer = self.lock_even_if_read_only();
+        self.snapshots.require_readable()?;
         let was_clean = self.disks.roster().clean;
         self.disks.edit(|roster| roster.clean = false);
         self.store.level_journal(true)?;

@@ -55,13 +55,14 @@ impl Pending {
     }
 
     pub fn get(&self, key: Key, committed: &impl Records) -> Result<Option<Bytes>> {
+        self.peek(key).map_or_else(|| committed.get(key), Ok)
+    }
+
+    /// The change to a key that has yet to be committed, if there is one.
+    pub fn peek(&self, key: Key) -> Option<Option<Bytes>> {
         let groups = self.groups.lock();
         let frozen = || groups.frozen.as_ref()?.records.get(&key);
-        if let Some(value) = groups.open.records.get(&key).or_else(frozen) {
-            return Ok(value.clone());
-        }
-        drop(groups);
-        committed.get(key)
+        groups.open.records.get(&key).or_else(frozen).cloned()
     }
 
     pub fn scan(

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::extents::{self, Place};
-use super::{BLOCK_BYTES, Committer, Volume};
+use super::{BLOCK_BYTES, Committer, Version, Volume};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records};
 use crate::runs::Runs;
@@ -18,11 +18,17 @@ const EXTENTS_AT_ONCE: usize = 256;
 
 impl Records for Volume {
     fn get(&self, key: Key) -> Result<Option<Bytes>> {
-        self.pending.get(key, &*self.store)
+        match Version::of_key(key) {
+            Some(version) => self.get_at(version, key),
+            None => self.pending.get(key, &*self.store),
+        }
     }
 
     fn scan(&self, range: RangeInclusive<Key>, limit: usize) -> Result<Vec<(Key, Bytes)>> {
-        self.pending.scan(range, limit, &*self.store)
+        match Version::of_key(*range.start()) {
+            Some(version) => self.scan_at(version, range, limit),
+            None => self.pending.scan(range, limit, &*self.store),
+        }
     }
 }
 
@@ -32,10 +38,37 @@ impl Volume {
         self.store.prefetch(ranges);
     }
 
+    /// The records as they are committed, in which a snapshot's files are only their shadows.
+    pub fn committed(&self) -> &impl Records {
+        &*self.store
+    }
+
+    /// Runs a lookup of several committed records, so that no commit comes between them.
+    pub(super) fn in_one_state<T>(&self, look_up: impl Fn() -> Result<T>) -> Result<T> {
+        for _ in 0..UNLOCKED_TRIES {
+            let (version, result) = (self.store.version(), look_up());
+            if self.store.version() == version {
+                return result;
+            }
+        }
+        let _committer = self.lock_even_if_read_only();
+        look_up()
+    }
+
+    /// Commits any clone into these blocks, since only its commit finds out what they are.
+    fn settle_clones(&self, file: u64, blocks: &Range<u64>) -> Result<()> {
+        let mut is_waiting = false;
+        if self.has_had_clones() {
+            self.pending.visit(file, |dirty| is_waiting |= dirty.loans.overlaps(blocks));
+        }
+        if is_waiting { self.sync() } else { Ok(()) }
+    }
+
     /// Fills `out` with whole blocks, each verified. Holes read as zeros.
     pub fn read(&self, file: u64, first_block: u64, out: &mut [u8]) -> Result<()> {
         self.requests.fetch_add(1, Relaxed);
         let range = first_block..first_block + (out.len() / BLOCK_BYTES) as u64;
+        self.settle_clones(file, &range)?;
         let mut out = Output { first_block, bytes: out };
         let (mut committed, mut blocks) = (Runs::from(range.clone()), Vec::new());
         let mut holes = Runs::default();
@@ -79,7 +112,7 @@ impl Volume {
         let (mut loads, mut stored, mut newer) = (Vec::new(), Vec::new(), BTreeMap::new());
         for run in blocks.iter() {
             let mut filled = run.start;
-            for extent in extents::find(store, file, run.clone())? {
+            for extent in self.locate(file, run.clone())? {
                 out.at(filled..extent.first).fill(0);
                 filled = extent.range().end;
                 if let Place::Inline(bytes) = &extent.place {
@@ -120,6 +153,10 @@ impl Volume {
         if range.is_empty() {
             return Ok(Vec::new());
         }
+        if let Some(version) = Version::of(file) {
+            return self.mapped_at(version, range, limit);
+        }
+        self.settle_clones(file, &range)?;
         let (mut punched, mut mapped) = (Runs::default(), Runs::default());
         self.pending.visit(file, |dirty| {
             let mut written = dirty.runs(range.clone());

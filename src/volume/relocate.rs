@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::extents::{self, Extent, Owned, Place};
-use super::group::EXTENT_BYTES;
+use super::extents::{self, EXTENT_BYTES, Extent, Owned, Place};
 use super::{Committer, Effect, Volume, damage};
 use crate::disk::{BandId, DiskId};
 use crate::error::{Error, Result};

@@ -16,6 +16,8 @@ enum Remedy {
     Commit,
     Checkpoint,
     FreeGarbage,
+    /// What deleted snapshots and clones held becomes garbage.
+    FreeShared,
     /// Deferred overwrites take room in the index.
     Fold,
     ShrinkIndex,
@@ -31,6 +33,7 @@ enum Remedy {
 const FOR_BLOCKS: &[Remedy] = &[
     Remedy::Commit,
     Remedy::FreeGarbage,
+    Remedy::FreeShared,
     Remedy::Fold,
     Remedy::ShrinkIndex,
     Remedy::NarrowBand,
@@ -41,6 +44,7 @@ const FOR_BLOCKS: &[Remedy] = &[
 const FOR_RECORDS: &[Remedy] = &[
     Remedy::Commit,
     Remedy::FreeGarbage,
+    Remedy::FreeShared,
     Remedy::Fold,
     Remedy::Checkpoint,
     Remedy::ReleaseBands,
@@ -97,6 +101,8 @@ impl Remedy {
             Remedy::Checkpoint => volume.lock()?.empty_journal().map(|()| true),
             Remedy::FreeGarbage if !volume.has_garbage() => Ok(false),
             Remedy::FreeGarbage => volume.lock()?.collect_garbage().map(|()| true),
+            Remedy::FreeShared if volume.has_garbage() => Remedy::FreeGarbage.apply(volume, want),
+            Remedy::FreeShared => volume.free_shared(),
             Remedy::Fold if !volume.can_fold() => Ok(false),
             Remedy::Fold => volume.lock()?.fold_all().map(|()| true),
             Remedy::ShrinkIndex => volume.shrink_index(),
@@ -117,6 +123,6 @@ impl Remedy {
 
     fn goes_in_steps(self) -> bool {
         use Remedy::*;
-        matches!(self, FreeGarbage | NarrowBand | ReleaseBands | MoveCopy | PackBand)
+        matches!(self, FreeGarbage | FreeShared | NarrowBand | ReleaseBands | MoveCopy | PackBand)
     }
 }

@@ -85,13 +85,12 @@ impl Volume {
 
     /// The blocks within `range` that are kept in the index, or may be by their commit.
     pub fn inline_blocks(&self, file: u64, range: Range<u64>) -> Result<Vec<u64>> {
-        let mut blocks = Runs::default();
+        let (mapped, mut blocks) = (self.mapped(file, range.clone(), usize::MAX)?, Runs::default());
         // In this order, since a commit may come between.
         self.pending.visit(file, |dirty| blocks.extend(dirty.inlinable.within(range.clone())));
-        let committed = extents::find(&*self.store, file, range.clone())?;
+        let committed = extents::find(&*self.store, file, range)?;
         let inline = committed.iter().filter(|extent| matches!(extent.place, Place::Inline(_)));
         blocks.extend(inline.map(extents::Extent::range));
-        let mapped = self.mapped(file, range, usize::MAX)?;
         Ok(mapped.into_iter().flat_map(|run| blocks.within(run)).flatten().collect())
     }
 }
@@ -125,7 +124,7 @@ impl Committer<'_> {
         self.volume.pending.visit(data.file, |dirty| punched.extend(dirty.punched.iter()));
         let (mut unplaced, mut inlines): (Runs, _) = (data.written().collect(), false);
         for run in data.written() {
-            for extent in extents::find(&*self.volume.store, data.file, run.clone())? {
+            for extent in self.volume.locate(data.file, run.clone())? {
                 let stays_inline = matches!(extent.place, Place::Inline(_))
                     && data.inlinable().any(|(index, _)| index == extent.first);
                 let stays = |span| self.volume.stripes.can_overwrite(span);
@@ -134,6 +133,8 @@ impl Committer<'_> {
                 }
                 inlines |= stays_inline;
             }
+            unplaced.extend(self.volume.unsaved(data.file, run.clone())?.iter());
+            unplaced.extend(self.volume.shared_with_others(data.file, run.clone())?.iter());
             unplaced.extend(punched.within(run));
         }
         Ok((unplaced.total(), inlines))

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::extents;
-use super::group::{DirtyFile, EXTENT_BYTES, Group};
+use super::extents::{self, EXTENT_BYTES};
+use super::group::{DirtyFile, Group};
 use super::{BLOCK_BYTES, Committer, Effect};
 use crate::error::Result;
 use crate::runs::Runs;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Committer, Volume};
+use crate::disk::Feature;
 use crate::error::Result;
 
 const TIDY_AFTER: Duration = Duration::from_secs(3);
@@ -91,6 +92,7 @@ impl Committer<'_> {
     /// Makes all space that can be free, free.
     pub fn reclaim(&self) -> Result<()> {
         self.commit_all()?;
+        while self.release_some()? || self.merge_some()? {}
         while self.volume.has_garbage() {
             self.collect_garbage()?;
         }
@@ -107,6 +109,23 @@ impl Committer<'_> {
         while stripes.release_empty_bands()? && pending.newest().is_none() {}
         self.volume.refresh_redundancy();
         self.empty_journal()?;
-        self.drop_deferral_flag()
+        self.drop_idle_flags()
+    }
+
+    /// Gives up the feature flags that no record needs, so that older releases open the pool again.
+    fn drop_idle_flags(&self) -> Result<()> {
+        let Volume { disks, stripes, store, snapshots, .. } = self.volume;
+        let features = disks.roster().features;
+        let needs = [
+            (Feature::DEFERRED_OVERWRITES, stripes.deferred_count() > 0),
+            (Feature::SNAPSHOTS, snapshots.count() > 0),
+            (Feature::CLONES, features.has(Feature::CLONES) && self.volume.has_shares()?),
+        ];
+        for (feature, is_needed) in needs {
+            if features.has(feature) && !is_needed && store.journal_is_empty() {
+                disks.edit(|roster| roster.features.remove(feature));
+            }
+        }
+        disks.publish()
     }
 }

@@ -5,6 +5,7 @@ mod harm;
 mod jobs;
 mod model;
 mod restart;
+mod snapshots;
 mod work;
 mod world;
 
@@ -75,13 +76,27 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
         "degraded read",
         "delta update",
         "mount with deferred overwrites",
+        "take a snapshot",
+        "mount while snapshots are deleted",
+        "mount with clones",
+        "copy from a snapshot",
+        "compare snapshots",
+        "weigh a snapshot",
     ];
     run_schedules(SEEDS, |seed| World::new(seed, None).run(), &rare);
 }
 
 #[test]
 fn a_pool_at_the_brim_keeps_its_copies_mounts_deletes_and_gets_its_space_back() {
-    let rare = ["pool full", "crowd", "sprinkle", "thin out", "zero", "mount without disks"];
+    let rare = [
+        "pool full",
+        "crowd",
+        "sprinkle",
+        "thin out",
+        "zero",
+        "mount without disks",
+        "delete a snapshot",
+    ];
     run_schedules(BRIM_SEEDS, |seed| World::tight(seed).run_at_the_brim(), &rare);
 }
 

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::rc::Rc;
 
 use crate::fs::{self, Filesystem, InodeId, Kind, ROOT};
-use crate::volume::BLOCK_BYTES;
+use crate::volume::{BLOCK_BYTES, Version};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Shape {
@@ -43,9 +43,15 @@ impl Node {
 impl Model {
     /// Reads everything that can be reached from the root.
     pub fn observe(filesystem: &Filesystem) -> fs::Result<Model> {
-        let (mut model, mut waiting) = (Model::default(), vec![ROOT]);
+        Model::observe_from(filesystem, ROOT)
+    }
+
+    /// The same from the root of a snapshot, under the numbers that its inodes had.
+    pub fn observe_from(filesystem: &Filesystem, root: InodeId) -> fs::Result<Model> {
+        let live = |id: InodeId| Version::of(id).map_or(id, |version| version.file);
+        let (mut model, mut waiting) = (Model::default(), vec![root]);
         while let Some(id) = waiting.pop() {
-            if model.0.contains_key(&id) {
+            if model.0.contains_key(&live(id)) {
                 continue;
             }
             let attributes = filesystem.attributes(id)?;
@@ -54,7 +60,7 @@ impl Model {
                 Kind::Directory => {
                     for entry in filesystem.read_directory(id, 0, 10_000)? {
                         waiting.push(entry.inode);
-                        node.shape.entries.insert(entry.name, entry.inode);
+                        node.shape.entries.insert(entry.name, live(entry.inode));
                     }
                 }
                 Kind::Symlink => node.bytes = filesystem.read_link(id)?.into_encoded_bytes(),
@@ -64,7 +70,7 @@ impl Model {
                 let value = filesystem.get_xattr(id, &name)?;
                 node.shape.xattrs.insert(name, value);
             }
-            model.0.insert(id, Rc::new(node));
+            model.0.insert(live(id), Rc::new(node));
         }
         Ok(model)
     }

@@ -79,7 +79,14 @@ impl World {
         if rig.pool.volume().can_fold() {
             self.note("mount with deferred overwrites", ());
         }
+        if rig.pool.volume().is_deleting_snapshots() {
+            self.note("mount while snapshots are deleted", ());
+        }
+        if rig.pool.volume().sharing().is_ok_and(|sharing| sharing.saved_bytes > 0) {
+            self.note("mount with clones", ());
+        }
         let found = self.judge(&rig)?;
+        self.snapshots.settle(&rig.fs);
         if found != *self.model() {
             self.note("changes rolled back", ());
         }
@@ -111,6 +118,9 @@ impl World {
     fn judge(&self, rig: &Rig) -> Check<Model> {
         let unreadable = |error| Violation::Data(format!("cannot read after a restart: {error:?}"));
         let found = Model::observe(&rig.fs).map_err(unreadable)?;
+        if let Some(difference) = self.snapshots.judge(&rig.fs).map_err(unreadable)? {
+            return Err(Violation::Data(format!("after a restart the pool {difference}")));
+        }
         let mut differences = Vec::new();
         for start in (0..self.history.len()).rev() {
             match found.difference(&self.history[start..]) {

@@ -10,10 +10,10 @@ use crate::error::Error as PoolError;
 use crate::fs::{
     self, Allocation, InodeId, Kind, NewInode, Owner, ROOT, RenameMode, SetAttributes, XattrMode,
 };
-use crate::meta::{Records, Table};
+use crate::meta::{Key, Records, Table};
 use crate::volume::BLOCK_BYTES;
 
-const LARGEST_FILE_BYTES: usize = 1 << 20;
+pub const LARGEST_FILE_BYTES: usize = 1 << 20;
 
 impl World {
     /// Adds the state that `change` makes, if the filesystem has done the same.
@@ -44,7 +44,7 @@ impl World {
         self.rig.pool.volume().settings().superparity.locks_files()
     }
 
-    fn choose(&mut self, kind: Kind) -> Option<InodeId> {
+    pub fn choose(&mut self, kind: Kind) -> Option<InodeId> {
         let ids = self.model().of_kind(kind);
         self.rng.choice(ids)
     }
@@ -58,7 +58,7 @@ impl World {
     }
 
     /// An offset and a length, of every size that the write path treats differently.
-    fn choose_range(&mut self, size: usize) -> (usize, usize) {
+    pub fn choose_range(&mut self, size: usize) -> (usize, usize) {
         let long = if self.is_tight { 800_000 } else { 300_000 };
         let longest = [1500, 5000, 5000, 30_000, 30_000, long][self.rng.usize(..6)];
         let mut length = self.rng.usize(1..=longest);
@@ -230,7 +230,8 @@ impl World {
         };
         self.note("delete", (parent, &name, id));
         let refused = matches!(result, Err(fs::Error::Pool(PoolError::NoSpace)));
-        require!(Conduct, !refused || self.is_excused(), "a delete failed for lack of space");
+        let may_refuse = self.is_excused() || !self.snapshots.is_empty();
+        require!(Conduct, !refused || may_refuse, "a delete failed for lack of space");
         self.mirror(result, |model, ()| {
             model.edit(parent).shape.entries.remove(&name);
             model.drop_if_nameless(id);
@@ -273,11 +274,11 @@ impl World {
     }
 
     pub fn check_all(&mut self) -> Check {
-        match Model::observe(&self.rig.fs) {
-            Ok(found) => match found.difference(&self.history[self.history.len() - 1..]) {
-                Some(difference) => Err(Violation::Data(format!("the open pool {difference}"))),
-                None => Ok(()),
-            },
+        let now = &self.history[self.history.len() - 1..];
+        let live = Model::observe(&self.rig.fs).map(|found| found.difference(now));
+        match live.and_then(|live| Ok(live.or(self.snapshots.judge(&self.rig.fs)?))) {
+            Ok(Some(difference)) => Err(Violation::Data(format!("the open pool {difference}"))),
+            Ok(None) => Ok(()),
             Err(_) if self.is_excused() => Ok(()),
             Err(error) => Err(Violation::Data(format!("cannot read everything: {error:?}"))),
         }
@@ -314,6 +315,7 @@ impl World {
         if self.is_sealed() {
             return Ok(());
         }
+        self.delete_snapshots()?;
         while self.model().0.len() > 1 {
             let mut names = self.model().names().into_iter();
             names.try_for_each(|(parent, name, id)| {
@@ -339,8 +341,17 @@ impl World {
             Extent,
             Entry,
             Deferred,
+            Xattr,
+            Symlink,
+            Orphan,
+            Snapshot,
+            Changed,
+            Share,
+            Released,
         ] {
-            let left = self.rig.pool.volume().scan(table.all(), 1);
+            // The root may have attributes.
+            let from = Key::new(table, if table == Xattr { ROOT + 1 } else { 0 }, 0);
+            let left = self.rig.pool.volume().scan(from.to_end_of_table(), 1);
             require!(Conduct, left == Ok(Vec::new()), "a record leaked: {left:?}");
         }
         Ok(())

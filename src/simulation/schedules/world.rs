@@ -8,6 +8,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::model::Model;
+use super::snapshots::Snapshots;
 use crate::disk::sim::{DriveId, Files, SimHost};
 use crate::pool::{CreateOptions, Options, Pool};
 use crate::sabotage::Omit;
@@ -103,6 +104,9 @@ pub struct World {
     pub is_tight: bool,
     /// Metadata disks may come and go.
     pub uses_fast_disks: bool,
+    pub snapshots: Snapshots,
+    /// Whether snapshots are taken, and whether files are cloned.
+    pub shares: (bool, bool),
 }
 
 impl World {
@@ -152,6 +156,8 @@ impl World {
             old_copies: BTreeMap::new(),
             is_tight,
             uses_fast_disks,
+            snapshots: Snapshots::default(),
+            shares: (seed % 4 >= 2, seed % 8 >= 5),
         }
     }
 
@@ -177,8 +183,18 @@ impl World {
 
     pub fn take_steps(&mut self, usual: &[(u32, Action)], steps: RangeInclusive<u32>) -> Check {
         // Each schedule has its own mix, since some faults hide others.
-        let mut actions = Vec::new();
-        for &(weight, action) in usual {
+        let (mut actions, snapshots, clones) =
+            (Vec::new(), u32::from(self.shares.0), u32::from(self.shares.1));
+        let sharing: [(u32, Action); 5] = [
+            (7 * snapshots, World::take_snapshot),
+            (3 * snapshots, World::delete_snapshot),
+            (2 * snapshots, World::compare_snapshots),
+            (snapshots, World::weigh_snapshot),
+            (14 * clones, World::copy),
+        ];
+        for &(weight, action) in
+            usual.iter().chain(sharing.iter().filter(|(weight, _)| *weight > 0))
+        {
             actions.extend((0..weight * self.rng.u32(1..=4)).map(|_| action));
         }
         for _ in 0..self.rng.u32(steps) {

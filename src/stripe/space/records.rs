@@ -25,6 +25,8 @@ const LONE_BLOCK_BYTES: u64 = 96;
 pub enum Effect {
     /// It takes away more than it adds, and is never refused.
     Frees,
+    /// It frees blocks that were shared, and may have to cut the extents of those that stay.
+    Splits,
     /// It may take a few bytes more, as a new time or a shorter file does.
     Keeps,
     /// It may take a record more, as a longer name or a split extent does.
@@ -45,11 +47,12 @@ impl Account {
         // A frame has a group's records, its last updates in place, and the gaps that it filled.
         let frame_bytes = accepted_bytes + self.stripe_bytes + 3 * eighth_bytes;
         let journal_bytes = whole_pages(sizes.journal_bytes.max(frame_bytes));
-        let kept_eighths = match effect {
+        let kept_bytes = match effect {
             Effect::Frees => return Allocation { journal_bytes, index_bytes: 0 },
-            Effect::Keeps => 1,
-            Effect::Alters => 3,
-            Effect::Adds => 7,
+            Effect::Splits => eighth_bytes / 2,
+            Effect::Keeps => eighth_bytes,
+            Effect::Alters => 3 * eighth_bytes,
+            Effect::Adds => 7 * eighth_bytes,
         };
         // Nobody asks before a disk misses a band, or a commit ends in a half-empty stripe.
         let unasked_bytes = self.band_count() * (BAND_BYTES + MARK_BYTES * MARKED_DISKS)
@@ -57,10 +60,7 @@ impl Account {
         let content_bytes =
             sizes.index_used_bytes + sizes.recent_bytes + accepted_bytes + self.logged_bytes;
         let index_bytes = index_floor_bytes(content_bytes) + unasked_bytes;
-        Allocation {
-            journal_bytes,
-            index_bytes: whole_pages(index_bytes + kept_eighths * eighth_bytes),
-        }
+        Allocation { journal_bytes, index_bytes: whole_pages(index_bytes + kept_bytes) }
     }
 
     /// What the files should be, so that `quarters` of a journal can be accepted without growing them.

@@ -1,0 +1,91 @@
+//! Snapshots as files. An inode in a snapshot has a number of its own, which every call that only
+//! reads takes like any other.
+
+mod directory;
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+pub(super) use self::directory::Naming;
+pub use self::directory::SNAPSHOT_DIRECTORY;
+use super::records::{INODE_COUNTER_KEY, Inode};
+use super::{Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result};
+use crate::error::Error as PoolError;
+use crate::volume::{Label, Snapshot, SnapshotId, Version, Volume};
+
+/// The last time that can be printed: the end of the year 9999.
+const END_OF_TIME: Duration = Duration::from_secs(253_402_300_799);
+
+/// The number that `id` has in a snapshot.
+pub fn in_snapshot(id: InodeId, snapshot: SnapshotId) -> InodeId {
+    Version { file: id, snapshot }.number()
+}
+
+/// The number of what one of `holder`'s records calls `id`: in the same snapshot, if any.
+pub(super) fn beside(holder: InodeId, id: InodeId) -> InodeId {
+    Version::of(holder).map_or(id, |version| in_snapshot(id, version.snapshot))
+}
+
+/// Fails for whatever is part of a snapshot.
+pub fn require_live(id: InodeId) -> Result<()> {
+    if Version::of(id).is_some() { Err(PoolError::ReadOnly.into()) } else { Ok(()) }
+}
+
+/// Makes an inode's record fit the number under which it was read.
+pub(super) fn as_seen(volume: &Volume, id: InodeId, mut inode: Inode) -> Result<Inode> {
+    let Some(version) = Version::of(id) else { return Ok(inode) };
+    if inode.kind == Kind::Directory {
+        inode.parent =
+            if version.file == ROOT { SNAPSHOT_DIRECTORY } else { beside(id, inode.parent) };
+    }
+    // Snapshots are numbered anew once a pool has none, and a file handle can outlive that.
+    let [a, b, c, d, ..] = volume.snapshot(version.snapshot)?.label.guid;
+    inode.generation ^= u32::from_le_bytes([a, b, c, d]);
+    Ok(inode)
+}
+
+pub(super) use self::directory::inode as directory_inode;
+
+impl Filesystem {
+    /// The label of a snapshot that is taken now, and locked for so long.
+    pub fn new_label(&self, name: &str, lock: Option<Duration>) -> Label {
+        let host = self.volume.host();
+        let taken = host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let guid = (u128::from(host.random()) << 64 | u128::from(host.random())).to_le_bytes();
+        let locked_until = lock.map(|lock| taken.saturating_add(lock).min(END_OF_TIME));
+        Label { name: name.to_owned(), guid, taken, locked_until }
+    }
+
+    /// Makes every finished operation part of a new snapshot, durably.
+    pub fn take_snapshot(&self, label: Label) -> Result<Arc<Snapshot>> {
+        match label.name.as_str() {
+            name if name.len() > MAX_NAME_BYTES => return Err(Error::NameTooLong),
+            name if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) => {
+                return Err(Error::Invalid);
+            }
+            _ if label.taken.max(label.locked_until.unwrap_or_default()) > END_OF_TIME => {
+                return Err(Error::Invalid);
+            }
+            _ => {}
+        }
+        // Held throughout, so that no inode gets a number past the watermark before the snapshot.
+        let reserved = self.reserved_inodes.lock();
+        let watermark = match reserved.is_empty() {
+            true => self.begin().get(INODE_COUNTER_KEY)?.unwrap_or(ROOT + 1),
+            false => reserved.start,
+        };
+        Ok(self.volume.take_snapshot(label, watermark)?)
+    }
+
+    /// Its name goes at once and durably, and its space in the background.
+    pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
+        self.volume.delete_snapshot(id)?;
+        // A full pool may have had no room to keep these for the snapshot.
+        for orphan in self.orphans() {
+            if let Err(error) = self.delete_if_unreachable(orphan) {
+                log::debug!("inode {orphan} keeps its space for now: {error}");
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,61 @@
+//! From files to the container's blocks, and back.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::CONTAINER;
+use crate::error::{Error, Result};
+use crate::meta::{Records, Table};
+use crate::runs::Runs;
+use crate::volume::Volume;
+use crate::volume::extents::{self, Extent};
+
+const EXTENTS_AT_ONCE: usize = 4096;
+
+impl Volume {
+    /// Where the committed blocks of a file, live or in a snapshot, really are.
+    pub(in crate::volume) fn locate(&self, file: u64, blocks: Range<u64>) -> Result<Vec<Extent>> {
+        let (store, mut located) = (&*self.store, Vec::new());
+        for (_, extent) in self.holdings(store, file, blocks, usize::MAX)?.extents {
+            let Some(shared) = extent.shared() else {
+                located.push(extent);
+                continue;
+            };
+            let parts = extents::find(store, CONTAINER, shared.clone())?;
+            if parts.iter().map(|part| u64::from(part.blocks)).sum::<u64>() != extent.held_blocks()
+            {
+                return Err(Error::Damaged);
+            }
+            let in_file =
+                |part: Extent| Extent { first: extent.first + (part.first - shared.start), ..part };
+            located.extend(parts.into_iter().map(in_file));
+        }
+        Ok(located)
+    }
+
+    /// Up to `limit` files and shadows that point at these blocks of the container, each with the
+    /// blocks that they are to it. Reads every extent in the pool.
+    pub(in crate::volume) fn sharers_of(
+        &self,
+        blocks: &Runs,
+        limit: usize,
+    ) -> Result<BTreeMap<u64, Runs>> {
+        let (mut sharers, mut next) = (BTreeMap::<u64, Runs>::new(), Some(Table::Extent.only()));
+        while let Some(from) = next.filter(|_| sharers.len() < limit) {
+            let found = self.store.scan(from.to_end_of_table(), EXTENTS_AT_ONCE)?;
+            next = found.get(EXTENTS_AT_ONCE - 1).and_then(|(key, _)| key.next());
+            for (key, value) in found {
+                let extent = Extent::decode(key, &value)?;
+                let Some(shared) = extent.shared() else { continue };
+                let in_file = |block: u64| extent.first + (block - shared.start);
+                for run in blocks.within(shared.clone()) {
+                    sharers
+                        .entry(key.major)
+                        .or_default()
+                        .insert(in_file(run.start)..in_file(run.end));
+                }
+            }
+        }
+        Ok(sharers)
+    }
+}

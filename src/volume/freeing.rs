@@ -1,0 +1,72 @@
+//! Giving up what deleted snapshots and clones held, in steps that work on a full pool too.
+
+use super::change::framed_bytes;
+use super::group::full_record_bytes;
+use super::{Committer, Effect, Volume};
+use crate::error::{Error, Result};
+use crate::meta::Records;
+use crate::stripe::Edit;
+
+/// About how many bytes of records a step may still write.
+pub(super) struct Budget(u64);
+
+impl Budget {
+    /// False once it is used up. The first piece of work always goes ahead, however large.
+    pub fn spend(&mut self, bytes: u64) -> bool {
+        let has_some = self.0 > 0;
+        self.0 = self.0.saturating_sub(bytes);
+        has_some
+    }
+}
+
+impl Volume {
+    /// Whether snapshots or clones were deleted, and some of their blocks are not yet garbage.
+    pub fn has_shared_to_free(&self) -> bool {
+        self.is_deleting_snapshots() || self.has_releases()
+    }
+
+    /// Does a step of that. False if there is nothing to do, or the index has no room for it.
+    pub fn free_shared(&self) -> Result<bool> {
+        if !self.has_shared_to_free() {
+            return Ok(false);
+        }
+        self.prefetch_merge()?;
+        let committer = self.lock()?;
+        let has_worked = committer.release_some()? || committer.merge_some()?;
+        if has_worked {
+            self.space.forget_refusal();
+        }
+        Ok(has_worked)
+    }
+}
+
+impl Committer<'_> {
+    /// Commits a step that as a rule takes away more records than it adds. One that splits many
+    /// extents may not, and gets None if the index lacks room for that.
+    pub(super) fn commit_freeing<T>(
+        &self,
+        fill: impl Fn(&mut Edit<'_>, &mut Budget) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let Volume { stripes, store, space, .. } = self.volume;
+        let full_bytes = full_record_bytes(store.sizes().journal_bytes);
+        for budget_bytes in [full_bytes / 2, full_bytes / 8] {
+            let committed = stripes.commit_with(0, |edit, _| {
+                let result = fill(edit, &mut Budget(budget_bytes))?;
+                let (mut added_bytes, mut removed_bytes) = (0, 0);
+                for (&key, new) in &edit.records.changes {
+                    added_bytes += if new.is_some() { framed_bytes(key, new) } else { 0 };
+                    removed_bytes += store.get(key)?.map_or(0, |old| framed_bytes(key, &Some(old)));
+                }
+                let fits = added_bytes <= removed_bytes
+                    || space.grow_records(added_bytes - removed_bytes, Effect::Splits)?;
+                if fits { Ok(result) } else { Err(Error::NoSpace) }
+            });
+            match committed {
+                // What was deleted counts as gone only once it is in the index.
+                Err(Error::NoSpace) => self.commit_all().and_then(|()| self.empty_journal())?,
+                committed => return committed.map(Some),
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,21 @@
+//! Snapshots: what a record or a block was, kept when it first changes after one.
+//!
+//! Taking a snapshot writes one record. From then on, a commit saves what it replaces under a hidden
+//! file number, the file's *shadow* for the newest snapshot. A snapshot is read through the shadows
+//! from its own on: the first that has the key or block is right, and failing that the live file is.
+//! So every block keeps one owner, and repair and the mover see only ordinary files.
+
+mod catalog;
+mod changes;
+mod layers;
+mod merge;
+mod preserve;
+mod space;
+mod take;
+mod version;
+mod view;
+
+pub(super) use self::catalog::Snapshots;
+pub use self::catalog::{Label, Snapshot};
+pub use self::changes::Interval;
+pub use self::version::{SnapshotId, Version};

@@ -1,0 +1,91 @@
+//! Which snapshots hold a block: for the space that each alone takes, and for lists of damage.
+
+use super::catalog::changed_key;
+use super::layers::Layers;
+use super::{SnapshotId, Version};
+use crate::error::Result;
+use crate::meta::Records;
+use crate::runs::Runs;
+use crate::volume::clones::{CONTAINER, References};
+use crate::volume::extents::{self, Place};
+use crate::volume::{BLOCK_BYTES, Volume};
+
+const RECORDS_AT_ONCE: usize = 1024;
+
+impl Volume {
+    /// The blocks that deleting this snapshot, and no other, would free. It reads all that changed
+    /// between this one and the next, and is exact if nothing is committed meanwhile.
+    pub fn bytes_only_in(&self, snapshot: SnapshotId) -> Result<u64> {
+        self.snapshots.living(snapshot)?;
+        let (store, heir) = (&*self.store, self.snapshots.before(snapshot));
+        let (mut bytes, mut references) = (0, References::default());
+        let mut next = Some(changed_key(snapshot, 0));
+        while let Some(from) = next {
+            let files = store.scan(from.to_end_of_major(), RECORDS_AT_ONCE)?;
+            next = files.get(RECORDS_AT_ONCE - 1).and_then(|(key, _)| key.next());
+            for file in files.into_iter().map(|(key, _)| key.minor) {
+                let older = heir.as_ref().filter(|heir| file < heir.watermark).map(|heir| {
+                    Layers::of_shadows(Version { file, snapshot: heir.id }.until(Some(snapshot)))
+                });
+                extents::for_each(store, Version { file, snapshot }.number(), |extent| {
+                    let mut own = Runs::from(extent.range());
+                    if let Some(older) = older.as_ref().filter(|_| extent.place != Place::Hole) {
+                        older
+                            .uncovered(store, extent.range())?
+                            .iter()
+                            .for_each(|run| own.remove(run));
+                    }
+                    for part in own.iter().filter_map(|run| extent.clip(run)) {
+                        match &part.place {
+                            Place::Stored(_) => {
+                                bytes += u64::from(part.blocks) * BLOCK_BYTES as u64
+                            }
+                            Place::Shared(_) => references.extend(part.shared()),
+                            Place::Inline(_) | Place::Lost | Place::Hole => {}
+                        }
+                    }
+                    Ok(())
+                })?;
+            }
+        }
+        Ok(bytes + references.blocks_of_no_other(store)? * BLOCK_BYTES as u64)
+    }
+
+    /// The files, live or in snapshots, that read a damaged block of `owners`. Stops at about `limit`.
+    pub fn files_harmed_by(&self, owners: &[u64], limit: usize) -> Result<Vec<u64>> {
+        let (mut holders, mut harmed) = (Vec::new(), Vec::new());
+        for &owner in owners {
+            let blocks = self.damaged_blocks(owner)?;
+            if owner == CONTAINER {
+                holders.extend(self.sharers_of(&blocks, limit)?);
+            } else {
+                holders.push((owner, blocks));
+            }
+        }
+        // The live ones first, and all of them.
+        harmed.extend(holders.iter().map(|(file, _)| *file).filter(|&f| Version::of(f).is_none()));
+        for (holder, mut blocks) in holders {
+            let shadow = Version::of(holder);
+            let (file, mut end) =
+                (shadow.map_or(holder, |at| at.file), shadow.map(|at| at.snapshot));
+            let mut below = end.map_or(SnapshotId::MAX, |end| end + 1);
+            while harmed.len() < limit
+                && let Some(older) = self.snapshots.before(below).filter(|at| file < at.watermark)
+            {
+                let version = Version { file, snapshot: older.id };
+                let (between, mut left) = (Layers::of_shadows(version.until(end)), Runs::default());
+                for run in blocks.iter() {
+                    left.extend(between.uncovered(&*self.store, run)?.iter());
+                }
+                if left.is_empty() {
+                    break;
+                }
+                harmed.push(version.number());
+                (blocks, end, below) = (left, Some(older.id), older.id);
+            }
+        }
+        harmed.sort_unstable();
+        harmed.dedup();
+        Ok(harmed)
+    }
+}
