@@ -27,7 +27,7 @@ pub fn run(_: Args) -> Result<u8> {
     let mut roff = Roff::new();
     roff.control("SH", ["COMMANDS"]);
     for command in definition.get_subcommands_mut().filter(|command| !command.is_hide_set()) {
-        describe(command, &mut roff);
+        describe(command, "", &mut roff);
     }
     roff.control("SH", ["EXIT STATUS"]).text([roman(EXIT_STATUS)]);
     roff.to_writer(&mut page)?;
@@ -36,9 +36,10 @@ pub fn run(_: Args) -> Result<u8> {
     Ok(EXIT_OK)
 }
 
-fn describe(command: &mut clap::Command, roff: &mut Roff) {
+fn describe(command: &mut clap::Command, prefix: &str, roff: &mut Roff) {
     let usage = command.render_usage().to_string();
-    roff.control("SS", [command.get_name()]);
+    let name = format!("{prefix}{}", command.get_name());
+    roff.control("SS", [name.as_str()]);
     roff.text([bold(usage.trim_start_matches("Usage: "))]);
     let about = command.get_long_about().or(command.get_about());
     for paragraph in about.map(ToString::to_string).unwrap_or_default().split("\n\n") {
@@ -57,4 +58,5 @@ fn describe(command: &mut clap::Command, roff: &mut Roff) {
     if let Some(table) = command.get_after_help() {
         roff.control("PP", []).control("nf", []).text([roman(table.to_string())]).control("fi", []);
     }
+    command.get_subcommands_mut().for_each(|inner| describe(inner, &format!("{name} "), roff));
 }

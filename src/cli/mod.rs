@@ -17,6 +17,7 @@ mod restripe;
 mod scrub;
 mod seal;
 mod shared;
+mod snapshot;
 mod status;
 mod sync;
 mod unmount;
@@ -50,6 +51,7 @@ enum Command {
     Sync(sync::Args),
     Status(status::Args),
     Scrub(scrub::Args),
+    Snapshot(snapshot::Args),
     Offline(offline::Args),
     Online(online::Args),
     Replace(replace::Args),
@@ -107,6 +109,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Sync(args) => sync::run(args),
         Command::Status(args) => status::run(args).or_else(unavailable_or_failure),
         Command::Scrub(args) => scrub::run(args).or_else(unavailable_or_failure),
+        Command::Snapshot(args) => snapshot::run(args),
         Command::Offline(args) => offline::run(args),
         Command::Online(args) => online::run(args),
         Command::Replace(args) => replace::run(args),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::message::{Identity, Reply, Request};
+use super::message::{Identity, Reply, Request, Tell};
 use super::{address, wire};
 
 /// A greeting needs no disk, so only a stopped or starved daemon is this slow.
@@ -47,8 +47,18 @@ impl Client {
 
     /// Waits for the reply. A refusal is an error.
     pub fn call(&mut self, request: &Request) -> Result<Reply> {
+        self.call_in_parts(request, &mut |_| Ok(()))
+    }
+
+    /// The same, and `hear` gets the parts that come first.
+    pub fn call_in_parts(&mut self, request: &Request, hear: Tell<'_>) -> Result<Reply> {
         wire::send(self.stream.get_ref(), request).map_err(explain)?;
-        receive(&mut self.stream)
+        loop {
+            match receive(&mut self.stream)? {
+                Reply::Part(part) => hear(part)?,
+                reply => return Ok(reply),
+            }
+        }
     }
 }
 

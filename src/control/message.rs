@@ -6,6 +6,7 @@ use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
+use super::{SnapshotInfo, SnapshotRequest};
 use crate::pool::Status;
 use crate::repair::{JobKind, JobRequest, JobStatus, Outcome};
 
@@ -38,6 +39,7 @@ pub(crate) enum Request {
     Start(JobRequest),
     Cancel(JobKind),
     Progress(JobKind),
+    Snapshot(SnapshotRequest),
     /// The caller has unmounted the pool. Answered once the disks are released.
     Close,
 }
@@ -49,8 +51,23 @@ pub(crate) enum Reply {
     Notes(Vec<String>),
     Status(Box<Report>),
     Progress(Progress),
+    Snapshot {
+        taken: SnapshotInfo,
+        warning: Option<String>,
+    },
+    /// More replies follow.
+    Part(Part),
     Refused(String),
 }
+
+/// What comes ahead of an answer that is too large for one message, or is long in coming.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Part {
+    Snapshots(Vec<SnapshotInfo>),
+}
+
+/// Hands the caller a part. Fails if it has left, and waits for as long as it does not read.
+pub(crate) type Tell<'a> = &'a mut dyn FnMut(Part) -> anyhow::Result<()>;
 
 /// Which daemon answered.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -6,11 +6,13 @@ mod address;
 mod client;
 mod message;
 mod server;
+mod snapshots;
 mod wire;
 
 pub(crate) use client::Client;
-pub(crate) use message::{DamagedFiles, Identity, Progress, Reply, Report, Request};
+pub(crate) use message::{DamagedFiles, Identity, Part, Progress, Reply, Report, Request, Tell};
 pub(crate) use server::{Handler, Server};
+pub(crate) use snapshots::{SnapshotInfo, SnapshotRequest};
 
 #[cfg(test)]
 mod tests;

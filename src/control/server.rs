@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::message::{Identity, Reply, Request};
+use super::message::{Identity, Reply, Request, Tell};
 use super::{address, wire};
 
 const MAX_CALLERS: usize = 64;
@@ -17,7 +17,7 @@ pub(crate) trait Handler: Send + Sync + 'static {
     /// Must not wait for a disk.
     fn identity(&self) -> Identity;
 
-    fn handle(&self, request: Request) -> anyhow::Result<Reply>;
+    fn handle(&self, request: Request, tell: Tell<'_>) -> anyhow::Result<Reply>;
 }
 
 pub(crate) struct Server {
@@ -95,7 +95,8 @@ impl Server {
                 }
                 Err(error) => return Err(error),
             };
-            let reply = self.handler.handle(request);
+            let mut tell = |part| Ok(wire::send(stream, &Reply::Part(part))?);
+            let reply = self.handler.handle(request, &mut tell);
             wire::send(
                 stream,
                 &reply.unwrap_or_else(|error| Reply::Refused(format!("{error:#}"))),

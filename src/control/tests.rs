@@ -18,7 +18,7 @@ impl Handler for Echo {
         Identity { pid: self.0, ..Identity::default() }
     }
 
-    fn handle(&self, request: Request) -> anyhow::Result<Reply> {
+    fn handle(&self, request: Request, _: Tell<'_>) -> anyhow::Result<Reply> {
         anyhow::ensure!(!matches!(request, Request::Unseal), "not sealed");
         Ok(Reply::Notes(vec![format!("{request:?}")]))
     }

@@ -15,8 +15,8 @@ use super::hook::Hook;
 use super::logger::{self, Sink};
 use super::opening::require_unmounted;
 use super::standing::Standing;
-use super::{Parent, Service, open_pool, scope};
-use crate::control::{Handler, Identity, Reply, Request, Server};
+use super::{Parent, Service, open_pool, scope, snapshots};
+use crate::control::{Handler, Identity, Reply, Request, Server, Tell};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
 use crate::fuse::{self, Mount, MountOptions, Pages};
@@ -35,6 +35,7 @@ pub(crate) struct Settings {
     pub pool: pool::Options,
     pub kernel: MountOptions,
     pub on_event: Option<OsString>,
+    pub snapshot_directory: Option<OsString>,
 }
 
 enum Stop {
@@ -67,7 +68,11 @@ pub(crate) fn serve(
         require_unmounted(&pool)?;
     }
     check_members(&pool, mountpoint).inspect_err(|_| drop(pool.close()))?;
-    let filesystem = Arc::new(Filesystem::open(pool.volume().clone())?);
+    let mut filesystem = Filesystem::open(pool.volume().clone())?;
+    if let Some(name) = &settings.snapshot_directory {
+        filesystem.name_snapshot_directory(name.clone());
+    }
+    let filesystem = Arc::new(filesystem);
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
 
     let in_background = parent.is_some();
@@ -106,6 +111,7 @@ fn run(
     signals: Signals,
     parent: Option<Parent>,
 ) -> Result<()> {
+    service.attach(mount.cache());
     let (stop, stops) = mpsc::channel();
     let daemon = Arc::new(Daemon {
         service: service.clone(),
@@ -172,7 +178,10 @@ impl Daemon {
                 "the pool is degraded, without {path} ({reason}); `twillfs status` says what to do"
             )
         });
-        for warning in pool.warnings().iter().cloned().chain(faults).chain(own_warning) {
+        let hidden = snapshots::hiding(self.service.filesystem()?)
+            .filter(|_| pool.volume().snapshot_count() > 0);
+        let others = faults.chain(own_warning).chain(hidden);
+        for warning in pool.warnings().iter().cloned().chain(others) {
             log::warn!("{warning}");
             if parent.is_some() {
                 eprintln!("twillfs: warning: {warning}");
@@ -253,12 +262,12 @@ impl Handler for Daemon {
         }
     }
 
-    fn handle(&self, request: Request) -> Result<Reply> {
+    fn handle(&self, request: Request, tell: Tell<'_>) -> Result<Reply> {
         if let Request::Sync = request {
             self.pages.settle();
         }
         let Request::Close = request else {
-            return self.service.handle(request);
+            return self.service.handle(request, tell);
         };
         // Nobody listens once closing has begun.
         let _ = self.stop.send(Stop::Unmounted);

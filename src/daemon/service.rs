@@ -4,15 +4,17 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use parking_lot::RwLock;
 
 use super::damage::DamageNames;
 use super::drivers::Drivers;
-use crate::control::{DamagedFiles, Progress, Reply, Report, Request};
+use super::snapshots;
+use crate::control::{DamagedFiles, Progress, Reply, Report, Request, Tell};
 use crate::fs::Filesystem;
+use crate::fuse::KernelCache;
 use crate::pool::{DiskState, Pool};
 use crate::repair::{JobKind, Repair};
 use crate::text::plain;
@@ -23,6 +25,7 @@ pub(crate) struct Service {
     filesystem: Option<Arc<Filesystem>>,
     repair: Arc<Repair>,
     damage: Arc<DamageNames>,
+    kernel: OnceLock<KernelCache>,
     /// `None` once closed. Requests that change the pool hold this, so that closing waits for them.
     drivers: RwLock<Option<Drivers>>,
 }
@@ -41,12 +44,27 @@ impl Service {
             pool,
             filesystem,
             damage: Arc::default(),
+            kernel: OnceLock::new(),
             drivers: RwLock::new(Some(Drivers::default())),
         }
     }
 
     pub fn pool(&self) -> &Arc<Pool> {
         &self.pool
+    }
+
+    pub fn filesystem(&self) -> Result<&Arc<Filesystem>> {
+        self.filesystem.as_ref().context("the pool's files cannot be read; see `twillfs status`")
+    }
+
+    /// Comes before the first request, if the pool is mounted.
+    pub fn attach(&self, kernel: KernelCache) {
+        self.kernel.get_or_init(|| kernel);
+    }
+
+    /// Whoever changes files for a command must tell it.
+    pub fn kernel(&self) -> KernelCache {
+        self.kernel.get().cloned().unwrap_or_default()
     }
 
     /// Makes everything durable and releases the disks.
@@ -58,15 +76,25 @@ impl Service {
         Ok(self.pool.close()?)
     }
 
-    pub fn handle(&self, request: Request) -> Result<Reply> {
-        if let Request::Status { patient } = request {
-            return Ok(Reply::Status(Box::new(self.report(patient))));
+    pub fn handle(&self, request: Request, tell: Tell<'_>) -> Result<Reply> {
+        match request {
+            Request::Status { patient } => Ok(Reply::Status(Box::new(self.report(patient)))),
+            Request::Snapshot(request) => snapshots::handle(self, request, tell),
+            request => self.while_open(|| self.command(request)),
         }
+    }
+
+    /// Closing waits for `work`, so long work goes in steps, and none waits for a caller.
+    pub fn while_open<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let drivers = self.drivers.read();
         ensure!(
             drivers.is_some(),
             "the pool was unmounted; mount it again, and any job will resume"
         );
+        work()
+    }
+
+    fn command(&self, request: Request) -> Result<Reply> {
         match request {
             Request::Sync => self.pool.volume().sync()?,
             Request::SetReadOnly(read_only) => self.pool.volume().set_read_only(read_only)?,
@@ -87,7 +115,9 @@ impl Service {
             Request::Start(job) => self.repair.start(job)?,
             Request::Cancel(kind) => self.repair.cancel(kind)?,
             Request::Progress(kind) => return Ok(Reply::Progress(self.progress(kind))),
-            Request::Status { .. } | Request::Close => bail!("the pool is not mounted"),
+            Request::Status { .. } | Request::Snapshot(_) | Request::Close => {
+                bail!("the pool is not mounted")
+            }
         }
         Ok(Reply::Done)
     }

@@ -1,7 +1,9 @@
 //! What the daemon asks of the kernel over `/dev/fuse`, and the answers that fuser cannot give.
 
+use std::ffi::OsStr;
 use std::io::IoSlice;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 
 use fuser::RequestId;
@@ -11,8 +13,10 @@ use rustix::io::Errno;
 use crate::fs::InodeId;
 
 const NOTIFY_INVAL_INODE: u32 = 2;
+const NOTIFY_INVAL_ENTRY: u32 = 3;
 const HEADER_BYTES: usize = 16;
-const NOTICE_BYTES: u32 = 40;
+/// A negative offset leaves the cached pages alone.
+const NO_PAGES: u64 = u64::MAX;
 
 #[derive(Default)]
 pub struct Connection(OnceLock<OwnedFd>);
@@ -43,24 +47,45 @@ impl Connection {
 
     /// Makes the kernel ask for the inode's attributes again.
     pub fn expire_attributes(&self, inode: InodeId) {
-        match self.invalidate(inode) {
-            Ok(()) | Err(Errno::NOENT) => {}
-            Err(errno) => log::warn!("cannot refresh the kernel's copy of inode {inode}: {errno}"),
-        }
+        warn_unless_told(inode, self.invalidate(inode, NO_PAGES));
+    }
+
+    /// The same, and it drops the pages. Never from a thread that answers the kernel.
+    pub fn expire_contents(&self, inode: InodeId) {
+        warn_unless_told(inode, self.invalidate(inode, 0));
+    }
+
+    /// Makes the kernel look the name up again. Never from a thread that answers the kernel.
+    pub fn expire_entry(&self, directory: InodeId, name: &OsStr) {
+        // A `fuse_notify_inval_entry_out`, and the name.
+        let length_and_flags = [name.len() as u32, 0].map(u32::to_ne_bytes);
+        let body =
+            [&directory.to_ne_bytes(), length_and_flags.as_flattened(), name.as_bytes(), &[0]];
+        warn_unless_told(directory, self.notify(NOTIFY_INVAL_ENTRY, &body.concat()));
     }
 
     /// False only if the kernel says that it does not have the inode.
     pub fn is_cached(&self, inode: InodeId) -> bool {
-        self.invalidate(inode) != Err(Errno::NOENT)
+        self.invalidate(inode, NO_PAGES) != Err(Errno::NOENT)
+    }
+
+    /// Sends a `fuse_notify_inval_inode_out`, for the pages from `offset` on.
+    fn invalidate(&self, inode: InodeId, offset: u64) -> Result<(), Errno> {
+        self.notify(NOTIFY_INVAL_INODE, [inode, offset, 0].map(u64::to_ne_bytes).as_flattened())
     }
 
     /// fuser's own notifier hides ENOENT.
-    fn invalidate(&self, inode: InodeId) -> Result<(), Errno> {
-        // A `fuse_out_header` that answers no request, then a `fuse_notify_inval_inode_out` whose
-        // negative offset leaves the cached pages alone.
-        let header = [NOTICE_BYTES, NOTIFY_INVAL_INODE, 0, 0].map(u32::to_ne_bytes);
-        let body = [inode, u64::MAX, 0].map(u64::to_ne_bytes);
-        let notice = [header.as_flattened(), body.as_flattened()].concat();
-        rustix::io::write(self.0.get().ok_or(Errno::NOTCONN)?, &notice).map(drop)
+    fn notify(&self, code: u32, body: &[u8]) -> Result<(), Errno> {
+        // A `fuse_out_header` that answers no request.
+        let header = [(HEADER_BYTES + body.len()) as u32, code, 0, 0].map(u32::to_ne_bytes);
+        let parts = [header.as_flattened(), body].map(IoSlice::new);
+        rustix::io::writev(self.0.get().ok_or(Errno::NOTCONN)?, &parts).map(drop)
+    }
+}
+
+fn warn_unless_told(inode: InodeId, told: Result<(), Errno>) {
+    match told {
+        Ok(()) | Err(Errno::NOENT) => {}
+        Err(errno) => log::warn!("cannot refresh the kernel's copy of inode {inode}: {errno}"),
     }
 }

@@ -1,6 +1,7 @@
 //! The filesystem as the kernel sees it: mounting, unmounting, and one `fs` call per request.
 
 mod adapter;
+mod cache;
 mod caller;
 mod connection;
 mod convert;
@@ -32,6 +33,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use fuser::{Config, Session, SessionACL};
 
 use self::adapter::Adapter;
+pub use self::cache::KernelCache;
 pub use self::options::MountOptions;
 pub use self::pages::{Pages, fetch_pages};
 pub use self::table::{MountEntry, find_mount, mountpoint_above, mountpoints};
@@ -55,6 +57,7 @@ pub struct Mount {
     session: JoinHandle<io::Result<()>>,
     device: u64,
     pages: Arc<Pages>,
+    cache: KernelCache,
 }
 
 /// Fails with the remedy if this user cannot mount here.
@@ -100,7 +103,8 @@ pub fn mount(
             session.run()
         })?;
         helper::enlist(mountpoint);
-        Ok(Mount { filesystem, session, device: entry.device, pages })
+        let cache = KernelCache(Some(shared));
+        Ok(Mount { filesystem, session, device: entry.device, pages, cache })
     };
     start().inspect_err(|_| drop(unmount(mountpoint, true)))
 }
@@ -132,6 +136,10 @@ impl Mount {
 
     pub fn pages(&self) -> Arc<Pages> {
         self.pages.clone()
+    }
+
+    pub fn cache(&self) -> KernelCache {
+        self.cache.clone()
     }
 
     /// Returns once the kernel has ended the session and all that it asked for is durable.

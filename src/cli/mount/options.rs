@@ -10,6 +10,7 @@ use rustix::fs::{Access, access};
 
 use crate::cli::shared::{duration, paths};
 use crate::daemon::Settings;
+use crate::fs::MAX_NAME_BYTES;
 use crate::fuse::MountOptions;
 use crate::text::plain;
 
@@ -21,6 +22,7 @@ Mount options:
   force                 Write even if these disks may not be the newest
   disk-timeout=TIME     Give up on a disk that hangs this long (default 30s)
   on-event=PROGRAM      Run this when redundancy is lost or regained, or damage is found
+  snapdir=NAME          Show the snapshots under this name in the root (default .snapshots)
   nofuseblk             Mount as plain FUSE, where `sync` never waits for the daemon
   remount               Change the flags of a mounted pool
   The usual flags, such as noatime, nodev, nosuid and noexec, work too.";
@@ -46,6 +48,10 @@ impl Options {
         let mut options = Options { settings, remount: false };
         for word in lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b',')) {
             let word = word.trim_ascii_start();
+            if let Some(name) = word.strip_prefix(b"snapdir=") {
+                options.settings.snapshot_directory = Some(one_name(name.trim_ascii_end())?);
+                continue;
+            }
             match [b"on-event=", b"on_event="].iter().find_map(|name| word.strip_prefix(*name)) {
                 Some(program) => {
                     options.settings.on_event = Some(find_program(OsStr::from_bytes(program))?);
@@ -102,6 +108,16 @@ fn seconds(option: &str, value: &str) -> Result<Duration> {
     })
 }
 
+fn one_name(bytes: &[u8]) -> Result<OsString> {
+    let name = OsStr::from_bytes(bytes);
+    ensure!(
+        Path::new(name).file_name() == Some(name) && name.len() <= MAX_NAME_BYTES,
+        "`{}` cannot be a name in the pool's root; write, say, snapdir=.history",
+        plain(name)
+    );
+    Ok(name.into())
+}
+
 /// Checked now, because the day a disk dies is too late to learn of a typo.
 fn find_program(typed: &OsStr) -> Result<OsString> {
     let runnable = |path: &Path| path.is_file() && access(path, Access::EXEC_OK).is_ok();
@@ -151,7 +167,8 @@ mod tests {
     #[test]
     fn slips_are_refused() {
         let slips = "wait wait= wait=-1 wait=nan wait=1e30 disk-timeout=0 force=no ro=1 on-event= \
-                     on-event=/ allow_others wait=2y disk-timeout=0s";
+                     on-event=/ allow_others wait=2y disk-timeout=0s snapdir snapdir= snapdir=. \
+                     snapdir=.. snapdir=a/b snapdir=/a snapdir=a/";
         for word in slips.split(' ') {
             assert!(parse(word).is_err(), "{word}");
         }

@@ -116,6 +116,7 @@ pub fn wait(target: &mut Target, kind: JobKind) -> Result<Option<Outcome>> {
 pub fn noun(kind: JobKind) -> &'static str {
     match kind {
         JobKind::Remove => "removal",
+        JobKind::Delete => "freeing of space",
         other => other.name(),
     }
 }

@@ -10,7 +10,7 @@ use anyhow::{Result, anyhow, bail};
 
 use super::health::warning;
 use super::{output, paths};
-use crate::control::{Client, Reply, Report, Request};
+use crate::control::{Client, Reply, Report, Request, Tell};
 use crate::daemon::{self, Service, Unreadable};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
@@ -140,7 +140,14 @@ impl Target {
     pub fn call(&mut self, request: Request) -> Result<Reply> {
         match self {
             Target::Mounted { client, .. } => client.call(&request),
-            Target::Unmounted(service) => service.handle(request),
+            Target::Unmounted(service) => service.handle(request, &mut |_| Ok(())),
+        }
+    }
+
+    pub fn call_in_parts(&mut self, request: Request, hear: Tell<'_>) -> Result<Reply> {
+        match self {
+            Target::Mounted { client, .. } => client.call_in_parts(&request, hear),
+            Target::Unmounted(service) => service.handle(request, hear),
         }
     }
 

@@ -1,0 +1,115 @@
+//! What the snapshot commands do in the daemon.
+
+mod naming;
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+
+pub(crate) use self::naming::{check_name, time_in_name};
+use super::Service;
+use crate::control::{Part, Reply, SnapshotInfo, SnapshotRequest, Tell};
+use crate::error::Error as PoolError;
+use crate::fs::{Filesystem, ROOT, SNAPSHOT_DIRECTORY};
+use crate::text::plain;
+use crate::volume::{Label, Snapshot, SnapshotId};
+
+const SNAPSHOTS_IN_A_PART: usize = 256;
+
+/// Held from choosing a name until it is taken.
+static TAKING: Mutex<()> = Mutex::new(());
+
+pub(super) fn handle(service: &Service, request: SnapshotRequest, tell: Tell<'_>) -> Result<Reply> {
+    let filesystem = service.filesystem()?;
+    match request {
+        SnapshotRequest::Create { name, lock } => return create(service, name.as_deref(), lock),
+        SnapshotRequest::List { with_sizes } => list(filesystem, with_sizes, tell)?,
+        SnapshotRequest::Delete(id) => delete(service, id)?,
+    }
+    Ok(Reply::Done)
+}
+
+/// A warning, if the pool has a real entry of the name under which the snapshots would appear.
+pub(super) fn hiding(filesystem: &Filesystem) -> Option<String> {
+    let name = filesystem.snapshot_directory_name();
+    (filesystem.lookup(ROOT, name).ok()?.inode != SNAPSHOT_DIRECTORY).then(|| {
+        format!(
+            "the pool has its own /{}, which hides the snapshots; `twillfs snapshot restore` \
+             reaches them, and so does a mount with -o snapdir=ANOTHER_NAME",
+            plain(name)
+        )
+    })
+}
+
+fn create(service: &Service, name: Option<&str>, lock: Option<Duration>) -> Result<Reply> {
+    let (filesystem, kernel) = (service.filesystem()?, service.kernel());
+    name.map(check_name).transpose()?;
+    let _taking = TAKING.lock();
+    let label = match name {
+        Some(name) => filesystem.new_label(name, lock),
+        None => label_of_now(filesystem, lock),
+    };
+    let directory = filesystem.snapshot_directory_name();
+    let was_absent = filesystem.lookup(ROOT, directory).is_err();
+    let snapshot = service.while_open(|| Ok(filesystem.take_snapshot(label)?))?;
+    // Doing so every time would cut off the programs that work in a snapshot.
+    if was_absent {
+        kernel.expire_entry(ROOT, directory);
+    }
+    kernel.expire_entry(SNAPSHOT_DIRECTORY, snapshot.label.name.as_ref());
+    log::info!("took the snapshot {}", snapshot.label.name);
+    Ok(Reply::Snapshot { taken: describe(filesystem, &snapshot), warning: hiding(filesystem) })
+}
+
+/// Waits for a second that has no snapshot yet, since Samba cannot use a name with a suffix.
+fn label_of_now(filesystem: &Filesystem, lock: Option<Duration>) -> Label {
+    loop {
+        let label = filesystem.new_label("", lock);
+        let name = naming::name_of_time(label.taken);
+        if filesystem.volume().snapshot_named(&name).is_none() {
+            return Label { name, ..label };
+        }
+        std::thread::sleep(Duration::from_secs(1) - Duration::new(0, label.taken.subsec_nanos()));
+    }
+}
+
+fn list(filesystem: &Filesystem, with_sizes: bool, tell: Tell<'_>) -> Result<()> {
+    let volume = filesystem.volume();
+    if with_sizes {
+        // Only what is committed counts. A pool that cannot commit is listed all the same.
+        let _ = volume.sync();
+    }
+    let measure = |snapshot: &Arc<Snapshot>| {
+        let size = with_sizes.then(|| volume.bytes_only_in(snapshot.id));
+        (size != Some(Err(PoolError::SnapshotGone))).then(|| SnapshotInfo {
+            exclusive_bytes: size.and_then(Result::ok),
+            ..describe(filesystem, snapshot)
+        })
+    };
+    let part = |some: &[Arc<Snapshot>]| Part::Snapshots(some.iter().filter_map(measure).collect());
+    volume.snapshots().chunks(SNAPSHOTS_IN_A_PART).map(part).try_for_each(tell)
+}
+
+fn delete(service: &Service, id: SnapshotId) -> Result<()> {
+    let filesystem = service.filesystem()?;
+    let name = filesystem.volume().snapshot(id)?.label.name.clone();
+    service
+        .while_open(|| Ok(filesystem.delete_snapshot(id)?))
+        .with_context(|| format!("cannot delete {}", plain(&name)))?;
+    service.kernel().expire_entry(SNAPSHOT_DIRECTORY, name.as_ref());
+    log::info!("deleted the snapshot {}", plain(name));
+    Ok(())
+}
+
+fn describe(filesystem: &Filesystem, snapshot: &Snapshot) -> SnapshotInfo {
+    let (label, now) = (&snapshot.label, filesystem.volume().host().wall_clock());
+    SnapshotInfo {
+        id: snapshot.id,
+        name: label.name.clone(),
+        taken: label.taken,
+        locked_until: label.locked_until.filter(|&until| now < UNIX_EPOCH + until),
+        exclusive_bytes: None,
+    }
+}

@@ -1,0 +1,46 @@
+//! Tells the kernel of changes that did not come through it, since it trusts its caches for a year.
+//!
+//! These calls wait for requests that are under way. So never make them from a thread that answers
+//! the kernel, or with a lock held that a request needs. Make them after the change.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use super::connection::Connection;
+use crate::fs::InodeId;
+
+/// The default is that of a pool that is not mounted, and does nothing.
+#[derive(Clone, Default)]
+pub struct KernelCache(pub(super) Option<Arc<Connection>>);
+
+impl KernelCache {
+    /// A name was added to `directory`, removed, or given to another inode. Covers the directory's
+    /// listing and attributes too. Whatever is mounted under the name is unmounted.
+    pub fn expire_entry(&self, directory: InodeId, name: &OsStr) {
+        if let Some(connection) = &self.0 {
+            connection.expire_entry(directory, name);
+        }
+        // The kernel keeps the listing unless it had that very entry.
+        self.expire_contents(directory);
+    }
+
+    /// Covers ACLs too.
+    pub fn expire_attributes(&self, inode: InodeId) {
+        if let Some(connection) = &self.0 {
+            connection.expire_attributes(inode);
+        }
+    }
+
+    /// The pages of a file or a listing, and the attributes.
+    pub fn expire_contents(&self, inode: InodeId) {
+        if let Some(connection) = &self.0 {
+            connection.expire_contents(inode);
+        }
+    }
+
+    /// If not, the kernel will never send a `forget`, and whoever takes the inode's last name must
+    /// call `Filesystem::forget`.
+    pub fn has(&self, inode: InodeId) -> bool {
+        self.0.as_ref().is_some_and(|connection| connection.is_cached(inode))
+    }
+}
