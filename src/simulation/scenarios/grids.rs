@@ -112,3 +112,18 @@ fn a_grid_refuses_what_its_fixed_roles_rule_out() {
     assert_refused(site.repair.start(JobRequest::Seal), "superparity disk");
     assert!(site.image(new).is_empty());
 }
+
+#[test]
+fn the_index_does_not_outgrow_an_absent_disk_that_must_hold_a_copy() {
+    let mut sizes = [8 << 20; 8];
+    sizes[0] = 2 << 20;
+    let mut site = Site::sized("grid:2x2", &sizes);
+    assert!(site.holders().contains(&0));
+    site.lose(&[0]);
+    let made = (0..).take_while(|index| site.try_create(&format!("{index:0255}")).is_ok()).count();
+    assert!(made > 1000);
+    site.bring_back(&[0]);
+    site.rest();
+    assert!(site.holders().contains(&0));
+    site.assert_whole();
+}

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::placement::{Room, longest_file_bytes};
 use super::{Claim, Effect, Space};
 use crate::disk::{BLOCK_BYTES, DiskId, FileId, Lane, Link, Member, MetadataCopy, label};
+use crate::meta::index_floor_bytes;
 
 /// How much to count for a disk's copy of the metadata.
 #[derive(Clone, Copy)]
@@ -183,13 +184,18 @@ impl Space {
     /// metadata must not outgrow the disks that could take them on either.
     pub(super) fn holders_limit_bytes(&self, effect: Effect) -> u64 {
         let limit_bytes = |member: &Member| self.limit_bytes(member, effect);
-        let least_bytes = self.holders().map(|member| limit_bytes(&member)).min().unwrap_or(0);
+        let holders_bytes = self.holders().map(|member| limit_bytes(&member)).min().unwrap_or(0);
+        if effect == Effect::Frees {
+            return holders_bytes;
+        }
         let mut all: Vec<u64> = self.disks.roster().members.iter().map(limit_bytes).collect();
         all.sort_unstable();
         let last_copy = all.iter().rev().nth(self.disks.redundancy().tolerance);
-        last_copy
-            .filter(|_| effect != Effect::Frees)
-            .map_or(least_bytes, |&bytes| bytes.min(least_bytes))
+        // A grid's own copies can go nowhere else.
+        let columns = self.disks.redundancy().grid.and_then(|code| code.metadata_columns());
+        let fixed = columns.into_iter().flatten().map(|column| DiskId(column as u16));
+        let fixed = fixed.filter_map(|id| self.disks.member(id)).map(|member| limit_bytes(&member));
+        fixed.chain(last_copy.copied()).fold(holders_bytes, u64::min)
     }
 
     fn holders(&self) -> impl Iterator<Item = Member> {
@@ -201,6 +207,13 @@ impl Space {
         self.measure();
         let sizes = self.store.sizes();
         let journal_bytes = sizes.allocated.journal_bytes.max(sizes.journal_bytes);
-        self.holders_limit_bytes(Effect::Frees).saturating_sub(journal_bytes)
+        let limit_bytes = |effect| self.holders_limit_bytes(effect).saturating_sub(journal_bytes);
+        // Changes are accepted against the length that it leaves, so it too spares absent disks.
+        let sparing_bytes = limit_bytes(Effect::Keeps);
+        let floor_bytes = index_floor_bytes(sizes.index_used_bytes + sizes.recent_bytes);
+        if floor_bytes <= sparing_bytes.max(sizes.allocated.index_bytes) {
+            return sparing_bytes;
+        }
+        limit_bytes(Effect::Frees)
     }
 }
