@@ -2,6 +2,7 @@
 
 mod allocations;
 mod churn;
+mod clones;
 mod costs;
 mod crowding;
 mod cuts;
@@ -25,5 +26,6 @@ mod room;
 mod scrubbing;
 mod sickness;
 mod site;
+mod snapshots;
 mod space;
 mod threads;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::SnapshotId;
 use crate::codec;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, refuse};
 use crate::meta::{Key, Records, Table};
 use crate::stripe::Edit;
 use crate::volume::{BLOCK_BYTES, Volume};
@@ -99,7 +99,13 @@ impl Snapshots {
     }
 
     pub fn require_readable(&self) -> Result<()> {
-        if self.is_unreadable { Err(Error::Damaged) } else { Ok(()) }
+        if self.is_unreadable {
+            refuse!(
+                "the list of snapshots is damaged, so a write could harm them; mount with `-o ro`, \
+                 or save the files with `twillfs extract`"
+            );
+        }
+        Ok(())
     }
 
     pub fn keep_steady(&self) -> RwLockReadGuard<'_, ()> {
