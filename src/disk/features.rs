@@ -25,6 +25,9 @@ impl Feature {
     /// Held while any block that was cloned is in the container.
     pub const CLONES: Feature = Feature { bit: 3, name: "clones" };
 
+    /// Held while any file, live or in a snapshot, is immutable or append-only.
+    pub const FILE_FLAGS: Feature = Feature { bit: 4, name: "file-flags" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
@@ -35,6 +38,7 @@ impl Feature {
         Feature::METADATA_DISKS,
         Feature::SNAPSHOTS,
         Feature::CLONES,
+        Feature::FILE_FLAGS,
         #[cfg(test)]
         Feature::TRIAL,
     ];

@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::data::{BLOCK, blocks_touching, byte_range, whole_blocks};
 use super::records::Inode;
 use super::transaction::Transaction;
-use super::{Allocation, Error, Filesystem, InodeId, Result};
+use super::{Act, Allocation, Error, Filesystem, InodeId, Result};
 use crate::error::Error as PoolError;
 use crate::runs::Runs;
 use crate::volume::{DataChange, Effect};
@@ -28,6 +28,7 @@ impl Filesystem {
         }
         let bytes = byte_range(offset, length)?;
         let _guard = self.locks.write(id);
+        self.begin().permit(id, Act::of_allocation(how))?;
         let (keep_size, zeroes) = match how {
             Allocation::PunchHole => return self.punch(id, bytes),
             Allocation::Reserve { keep_size } => (keep_size, false),

@@ -1,7 +1,7 @@
 //! Reading and changing an inode's mode, owner, size and times.
 
 use super::{
-    Attributes, Error, Filesystem, InodeId, Kind, MAX_FILE_BYTES, Result, SET_GROUP_ID,
+    Act, Attributes, Error, Filesystem, InodeId, Kind, MAX_FILE_BYTES, Result, SET_GROUP_ID,
     SET_USER_ID, SetAttributes, SetTime,
 };
 use crate::volume::Effect;
@@ -26,6 +26,7 @@ impl Filesystem {
         self.volume.admit()?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
+        transaction.permit(id, Act::of_setting(set))?;
         let now = transaction.now;
         let mut inode = match set.size_bytes {
             Some(size_bytes) => {

@@ -1,7 +1,7 @@
 //! Copying within the pool. Blocks that line up are shared, and the rest is read and written.
 
 use super::data::{BLOCK, byte_range};
-use super::{Filesystem, InodeId, Result};
+use super::{Act, Filesystem, InodeId, Result};
 use crate::volume::{DataChange, Effect, Source};
 
 const COPY_STEP_BYTES: u64 = 1 << 20;
@@ -53,6 +53,7 @@ impl Filesystem {
         let _guards = self.locks.write_all([from.0, to.0]);
         let mut transaction = self.begin();
         let (original, mut inode) = (transaction.file(from.0)?, transaction.file(to.0)?);
+        transaction.permit(to.0, Act::of_write(to.1, inode.size_bytes))?;
         let length = length.min(original.size_bytes.saturating_sub(from.1));
         // Whatever follows the end of a file in its last block is never read.
         let ends_both = from.1 + length == original.size_bytes

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::records::Inode;
 use super::transaction::Transaction;
-use super::{Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
+use super::{Act, Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
 use crate::volume::{BLOCK_BYTES, DataChange, Effect};
 
 pub const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -56,6 +56,7 @@ impl Filesystem {
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
         let mut inode = transaction.file(id)?;
+        transaction.permit(id, Act::of_write(offset, inode.size_bytes))?;
         let blocks = blocks_touching(&bytes);
         let count = blocks.end - blocks.start;
         let added = count - transaction.count_mapped(id, &inode, blocks.clone())?;

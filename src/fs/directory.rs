@@ -8,7 +8,9 @@ use super::locks::Guards;
 use super::records::{Bucket, Target, inode_key};
 use super::snapshots::{SNAPSHOT_DIRECTORY, beside, require_live};
 use super::transaction::Transaction;
-use super::{Attributes, Entry, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result};
+use super::{
+    Act, Attributes, Entry, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result,
+};
 use crate::codec;
 use crate::meta::{Key, Records, Table};
 use crate::volume::Version;
@@ -151,7 +153,7 @@ impl Transaction<'_> {
     }
 
     pub fn add_entry(&mut self, parent: InodeId, name: &OsStr, target: Target) -> Result<()> {
-        require_live(parent)?;
+        self.permit(parent, Act::Append)?;
         let mut directory = self.directory(parent)?;
         if self.set_named(Table::Entry, parent, checked(name)?, Some(target))?.is_some() {
             return Err(Error::Exists);
@@ -169,6 +171,7 @@ impl Transaction<'_> {
         let mut directory = self.directory(parent)?;
         let target: Target =
             self.set_named(Table::Entry, parent, checked(name)?, None)?.ok_or(Error::NotFound)?;
+        [parent, target.inode].into_iter().try_for_each(|id| self.permit(id, Act::Alter))?;
         directory.links -= u32::from(target.kind == Kind::Directory);
         directory.size_bytes -= 1;
         directory.touch(self.now);

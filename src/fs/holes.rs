@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::data::{BLOCK, blocks_touching, whole_blocks};
 use super::records::Inode;
 use super::transaction::Transaction;
-use super::{Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
+use super::{Act, Error, Filesystem, InodeId, MAX_FILE_BYTES, Result};
 use crate::volume::{DataChange, Effect};
 
 /// Bounds the memory for counting the blocks of a fragmented file.
@@ -83,6 +83,7 @@ impl Filesystem {
         for &cut in cuts.iter().rev() {
             let _guard = self.locks.write(id);
             self.change_file(id, Effect::Frees, |transaction, inode| {
+                transaction.permit(id, Act::Alter)?;
                 let data = transaction.drop_blocks(id, inode, cut..END_BLOCK)?;
                 inode.size_bytes = inode.size_bytes.min(cut * BLOCK);
                 transaction.change_data(id, inode, data)

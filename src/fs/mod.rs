@@ -11,6 +11,7 @@ mod copy;
 mod data;
 mod directory;
 mod error;
+mod flags;
 mod holes;
 mod lifetime;
 mod locks;
@@ -32,6 +33,7 @@ use parking_lot::Mutex;
 
 pub use self::acl::ACCESS_ACL;
 pub use self::error::{Error, Result};
+pub use self::flags::{Act, Flags};
 use self::lifetime::Holds;
 use self::locks::Locks;
 use self::records::{INODE_COUNTER_KEY, Inode, inode_key};

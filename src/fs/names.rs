@@ -8,7 +8,9 @@ use bytes::Bytes;
 use super::records::{Inode, Target, orphan_key, symlink_key};
 use super::snapshots::require_live;
 use super::transaction::Transaction;
-use super::{Attributes, Error, Filesystem, InodeId, Kind, NewInode, Owner, Result, SET_GROUP_ID};
+use super::{
+    Act, Attributes, Error, Filesystem, InodeId, Kind, NewInode, Owner, Result, SET_GROUP_ID,
+};
 use crate::error::Error as PoolError;
 use crate::meta::Records;
 use crate::volume::Effect;
@@ -32,6 +34,7 @@ impl Filesystem {
             return Err(Error::Invalid);
         }
         let attributes = self.make(parent, new, |transaction, id, inode| {
+            transaction.permit(parent, Act::Append)?;
             inode.links = 0;
             transaction.set(orphan_key(id), Some(Bytes::new()));
             Ok(())
@@ -75,6 +78,7 @@ impl Filesystem {
         require_live(id).map_err(|_| Error::CrossDevice)?;
         let _guards = self.locks.write_all([id, parent]);
         let mut transaction = self.begin();
+        transaction.permit(id, Act::Alter)?;
         let mut inode = transaction.inode(id)?;
         transaction.add_entry(parent, name, Target { inode: id, kind: inode.kind })?;
         if inode.kind == Kind::Directory {

@@ -7,9 +7,8 @@ use serde_bytes::ByteBuf;
 
 use super::acl::{ACCESS_ACL, DEFAULT_ACL};
 use super::records::{Bucket, Inode, keys_of};
-use super::snapshots::require_live;
 use super::transaction::{Transaction, for_each_record};
-use super::{Error, Filesystem, InodeId, MAX_NAME_BYTES, Result, XattrMode};
+use super::{Act, Error, Filesystem, InodeId, MAX_NAME_BYTES, Result, XattrMode};
 use crate::codec;
 use crate::error::Error as PoolError;
 use crate::meta::Table;
@@ -96,9 +95,9 @@ impl Filesystem {
         effect: Effect,
         change: impl FnOnce(&mut Transaction<'_>, &mut Inode) -> Result<()>,
     ) -> Result<()> {
-        require_live(id)?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
+        transaction.permit(id, Act::Alter)?;
         let mut inode = transaction.inode(id)?;
         change(&mut transaction, &mut inode)?;
         inode.changed = transaction.now;

@@ -37,6 +37,7 @@ pub enum Table {
     Changed,
     Share,
     Released,
+    Flags,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

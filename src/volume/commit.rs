@@ -82,6 +82,7 @@ impl Committer<'_> {
 
     fn commit_group(&self, group: &Group) -> Result<()> {
         let Volume { stripes, space, .. } = self.volume;
+        self.prepare_for_flags(group)?;
         let (appends, mut held_bytes) = (self.plan_appends(group)?, 0);
         let result = stripes.commit_with(group.reserved_blocks, |edit, is_cramped| {
             self.fill(edit, group, &appends, &mut held_bytes)?;

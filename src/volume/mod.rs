@@ -15,6 +15,7 @@ mod committer;
 mod copies;
 mod damage;
 mod extents;
+mod flags;
 mod folding;
 mod freeing;
 mod garbage;
@@ -80,6 +81,7 @@ pub struct Volume {
     pending: Pending,
     snapshots: Snapshots,
     had_clones: AtomicBool,
+    had_flags: AtomicBool,
     ahead: Mutex<Ahead>,
     damage: DamageNews,
     /// Only the committer changes these five.

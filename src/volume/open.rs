@@ -62,6 +62,7 @@ impl Volume {
                 false => Snapshots::default(),
             },
             had_clones: features.has(Feature::CLONES).into(),
+            had_flags: features.has(Feature::FILE_FLAGS).into(),
             salt: disks.roster().pool,
             pending: Pending::new(store.sizes().journal_bytes),
             host,

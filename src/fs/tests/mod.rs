@@ -1,6 +1,7 @@
 //! The filesystem's rules, tested without a mount on simulated disks.
 
 mod contents;
+mod flags;
 mod format;
 mod lifetime;
 mod names;
