@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{
-    Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, ReplyAttr,
-    ReplyCreate, ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr,
+    Errno, Generation, INodeNo, InitFlags, KernelConfig, ReplyAttr, ReplyEmpty, ReplyEntry,
+    ReplyWrite, ReplyXattr,
 };
 
 use super::caller::Caller;
@@ -16,24 +16,19 @@ use super::connection::Connection;
 use super::convert::file_attr;
 use super::lanes::Lane;
 use super::listing::Listed;
+use super::opens::Exposed;
 use super::pages::Pages;
 use super::room::Awaited;
 use super::statfs::Gauge;
 use super::syncs::Syncs;
 use super::turns::Turns;
-use super::{CHANGING_THREADS, READING_THREADS, THREADS, kernel};
+use super::{CHANGING_THREADS, READING_THREADS, THREADS};
 use crate::fs::{
     ACCESS_ACL, Attributes, Filesystem, InodeId, Result, SET_GROUP_ID, SetAttributes, XattrMode,
 };
 
 /// Every change comes through the kernel, so what it has cached cannot go stale.
 pub const TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
-
-/// An open file needs no state.
-pub const HANDLE: FileHandle = FileHandle(0);
-/// Never `FOPEN_DIRECT_IO`, though it saves a copy. Any file can be mapped through another
-/// descriptor, and a page that is dirtied during a direct write is later written back over it.
-pub const OPEN_MODE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// With this many requests out, recent kernels leave the dirty pages of further files behind, even
@@ -44,6 +39,7 @@ const MAX_BACKGROUND_REQUESTS: u16 = u16::MAX;
 const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_POSIX_ACL)
+    .union(InitFlags::FUSE_HAS_IOCTL_DIR)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
@@ -59,9 +55,10 @@ pub struct Adapter {
     pub listed: Listed,
     pub changes: Lane<Adapter>,
     reads: Lane<Adapter>,
+    /// Entered from `changes`. An eviction waits for pages to be written, so only one may run.
+    pub evictions: Lane<Adapter>,
+    pub exposed: Exposed,
     pub capabilities: InitFlags,
-    /// Whether the kernel is told to stop sending `open` and `release`.
-    pub skips_opens: bool,
     syncs_names: bool,
     syncs: Syncs,
 }
@@ -80,7 +77,8 @@ impl Adapter {
             listed: Listed::default(),
             changes: Lane::new(CHANGING_THREADS, |this| this.turns.heed_roll_call()),
             reads: Lane::new(READING_THREADS, |this| this.turns.heed_roll_call()),
-            skips_opens: false,
+            evictions: Lane::new(1, |this| this.turns.heed_roll_call()),
+            exposed: Exposed::default(),
             capabilities: InitFlags::empty(),
             syncs_names,
             syncs: Syncs::default(),
@@ -89,8 +87,6 @@ impl Adapter {
 
     pub fn negotiate(&mut self, config: &mut KernelConfig) -> io::Result<()> {
         self.capabilities = config.capabilities();
-        self.skips_opens = kernel::reads_safely_without_open()
-            && self.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         let agreed = config.add_capabilities(WANTED & self.capabilities).is_ok()
             && config.set_max_write(MAX_REQUEST_BYTES).is_ok()
             && config.set_max_background(MAX_BACKGROUND_REQUESTS).is_ok()
@@ -219,13 +215,6 @@ pub fn reply_empty(reply: ReplyEmpty, result: Result<()>) {
 pub fn reply_entry(reply: ReplyEntry, result: Result<Attributes>) {
     match result {
         Ok(found) => reply.entry(&TIMEOUT, &file_attr(&found), generation(&found)),
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-pub fn reply_created(reply: ReplyCreate, result: Result<Attributes>) {
-    match result {
-        Ok(new) => reply.created(&TIMEOUT, &file_attr(&new), generation(&new), HANDLE, OPEN_MODE),
         Err(error) => reply.error(error.into()),
     }
 }

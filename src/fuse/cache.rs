@@ -34,7 +34,7 @@ impl KernelCache {
     /// The pages of a file or a listing, and the attributes.
     pub fn expire_contents(&self, inode: InodeId) {
         if let Some(connection) = &self.0 {
-            connection.expire_contents(inode);
+            connection.expire_contents(inode, 0);
         }
     }
 

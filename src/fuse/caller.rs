@@ -1,6 +1,7 @@
 //! Who made a request.
 
 use fuser::Request;
+use rustix::thread::CapabilitySet;
 
 use crate::fs::{Attributes, SET_GROUP_ID};
 
@@ -30,12 +31,27 @@ impl Caller {
         file.permissions & SET_GROUP_ID != 0 && !self.is_root() && !self.is_in_group(file.gid)
     }
 
+    /// The kernel's rule, for where it does not apply it. False if `/proc` hides the caller.
+    pub fn may_change_flags(self, file: &Attributes) -> bool {
+        let bits = self.status("CapEff:").and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok());
+        let held = CapabilitySet::from_bits_retain(bits.unwrap_or(0));
+        // Only the machine's root can give another user namespace this map.
+        let maps_all = |map: String| map.split_whitespace().eq(["0", "0", "4294967295"]);
+        held.contains(CapabilitySet::LINUX_IMMUTABLE)
+            && (self.owns(file) || held.contains(CapabilitySet::FOWNER))
+            && self.read("uid_map").is_some_and(maps_all)
+    }
+
     fn is_in_group(self, gid: u32) -> bool {
-        let is_supplementary = || {
-            let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid)).ok()?;
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-            Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
-        };
-        self.gid == Some(gid) || is_supplementary() == Some(true)
+        let has_it = |groups: String| groups.split_whitespace().any(|one| one.parse() == Ok(gid));
+        self.gid == Some(gid) || self.status("Groups:").is_some_and(has_it)
+    }
+
+    fn status(self, field: &str) -> Option<String> {
+        self.read("status")?.lines().find_map(|line| line.strip_prefix(field)).map(str::to_owned)
+    }
+
+    fn read(self, name: &str) -> Option<String> {
+        std::fs::read_to_string(format!("/proc/{}/{name}", self.pid)).ok()
     }
 }

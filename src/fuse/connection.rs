@@ -50,9 +50,10 @@ impl Connection {
         warn_unless_told(inode, self.invalidate(inode, NO_PAGES));
     }
 
-    /// The same, and it drops the pages. Never from a thread that answers the kernel.
-    pub fn expire_contents(&self, inode: InodeId) {
-        warn_unless_told(inode, self.invalidate(inode, 0));
+    /// The same, and it writes back and drops the pages from `offset` on. That waits for requests,
+    /// so a thread that answers the kernel may do it only among the adapter's `evictions`.
+    pub fn expire_contents(&self, inode: InodeId, offset: u64) {
+        warn_unless_told(inode, self.invalidate(inode, offset));
     }
 
     /// Makes the kernel look the name up again. Never from a thread that answers the kernel.

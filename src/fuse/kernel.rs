@@ -7,11 +7,9 @@ pub fn passes_on_syncfs() -> bool {
     running() >= [6, 18, 0]
 }
 
-/// Whether an inode stays pinned during read-ahead on a file that was opened without asking the
-/// daemon. Otherwise a daemon that is short of memory can wait to evict the file that it is serving.
-/// The kernel's fix is "fuse: fix readahead reclaim deadlock".
-pub fn reads_safely_without_open() -> bool {
-    running() >= [6, 18, 5]
+/// Whether the kernel itself checks the right to change inode flags.
+pub fn checks_inode_flags() -> bool {
+    running() >= [5, 13, 0]
 }
 
 fn running() -> Version {

@@ -25,7 +25,7 @@ use crate::text::plain;
 
 /// The kernel takes on only so many requests at a time. For a user other than root, that is one for
 /// each 3 MiB of memory, while by default a mount may have a dirty page for each 2 MiB.
-const ROUNDS: usize = 4;
+pub(super) const ROUNDS: usize = 4;
 
 /// `settle` has the daemon call [`Pages::settle`]. The inner error is that of a refused page.
 pub fn fetch_pages(

@@ -11,6 +11,8 @@ use fuser::*;
 use super::adapter::*;
 use super::caller::Caller;
 use super::convert;
+use super::ioctl::Ioctl;
+use super::opens::{PLAIN, UNCACHED};
 use super::statfs::reply_statfs;
 use crate::fs::{Error, NewInode, SetAttributes};
 
@@ -52,7 +54,7 @@ impl Filesystem for Adapter {
         reply_attr(reply, self.filesystem.attributes(inode.0));
     }
 
-    /// There is nothing to add to `getattr`, and the kernel then uses that.
+    /// The kernel discards inode flags in the answer. It then uses `getattr`, which has the rest.
     fn statx(
         &self, _: &Request, _: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
         reply: ReplyStatx,
@@ -123,23 +125,24 @@ impl Filesystem for Adapter {
     }
 
     fn create(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32,
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, how: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (name, new) = (name.to_owned(), convert::new_inode(mode, umask, owner));
         self.change(move |this| {
             let made = this.with_room(|| this.filesystem.create(parent.0, &name, new));
-            reply_created(reply, this.settled(made));
+            this.reply_created(reply, OpenFlags(how), this.settled(made));
         });
     }
 
     fn tmpfile(
-        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool,
+        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, how: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
         let new = convert::new_inode(mode, umask, owner);
         self.change(move |this| {
-            reply_created(reply, this.with_room(|| this.filesystem.create_unnamed(parent.0, new)));
+            let made = this.with_room(|| this.filesystem.create_unnamed(parent.0, new));
+            this.reply_created(reply, OpenFlags(how), made);
         });
     }
 
@@ -182,13 +185,12 @@ impl Filesystem for Adapter {
         });
     }
 
-    /// An open file needs no state: its inode lives for as long as the kernel has it.
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    /// Never `ENOSYS`, after which the kernel would open even a snapshot's files for writing.
+    fn open(&self, _: &Request, inode: INodeNo, how: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.turns.begin();
-        if self.skips_opens {
-            reply.error(Errno::ENOSYS);
-        } else {
-            reply.opened(HANDLE, OPEN_MODE);
+        match self.open_file(inode.0, how) {
+            Ok((handle, mode)) => reply.opened(handle, mode),
+            Err(error) => reply.error(error.into()),
         }
     }
 
@@ -198,10 +200,11 @@ impl Filesystem for Adapter {
     }
 
     fn release(
-        &self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>,
-        _: bool, reply: ReplyEmpty,
+        &self, _: &Request, inode: INodeNo, handle: FileHandle, _: OpenFlags,
+        _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
         let _turn = self.turns.begin();
+        self.close_file(inode.0, handle);
         reply.ok();
     }
 
@@ -218,7 +221,7 @@ impl Filesystem for Adapter {
     }
 
     fn write(
-        &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
         how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.turns.begin();
@@ -228,8 +231,23 @@ impl Filesystem for Adapter {
             let written = this
                 .drop_privileges(caller, inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
                 .and_then(|()| this.with_room(|| this.filesystem.write(inode.0, offset, data)));
-            reply_written(reply, written.map(|()| data.len() as u64));
-            drop(receipt);
+            let is_refused = matches!(written, Err(Error::NotPermitted));
+            let length = data.len() as u64;
+            let answer = move || {
+                reply_written(reply, written.map(|()| length));
+                drop(receipt);
+            };
+            if handle == UNCACHED {
+                // Other descriptors may have cached the old end of the file.
+                this.evictions.run(this, 0, move |this| {
+                    this.connection.expire_contents(inode.0, offset);
+                    answer();
+                });
+            } else if is_refused {
+                this.refuse_write(inode.0, answer);
+            } else {
+                answer();
+            }
         };
         if let Some(_place) = self.changes.try_enter(self) {
             return write(self, data);
@@ -302,7 +320,7 @@ impl Filesystem for Adapter {
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             reply.error(Errno::ENOSYS);
         } else {
-            reply.opened(HANDLE, FopenFlags::empty());
+            reply.opened(PLAIN, FopenFlags::empty());
         }
     }
 
@@ -346,12 +364,12 @@ impl Filesystem for Adapter {
         self.change(move |this| reply_empty(reply, this.filesystem.remove_xattr(inode.0, &name)));
     }
 
-    /// There are no inode flags, and `lsattr` and backup tools must hear so plainly.
     fn ioctl(
-        &self, _: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32,
-        reply: ReplyIoctl,
+        &self, request: &Request, inode: INodeNo, _: FileHandle, how: IoctlFlags, command: u32,
+        argument: &[u8], _: u32, reply: ReplyIoctl,
     ) {
-        reply.error(Errno::ENOTTY);
+        let (_turn, caller) = (self.turns.begin(), Caller::of(request));
+        self.answer_ioctl(&Ioctl { caller, inode: inode.0, command, how, argument }, reply);
     }
 
     /// A regular file is always ready, which the kernel assumes after this answer.

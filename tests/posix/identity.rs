@@ -1,4 +1,4 @@
-//! What backup tools go by to tell that a file is the same: numbers, times, handles and flags.
+//! What backup tools go by to tell that a file is the same: numbers, times and handles.
 
 use std::ffi::CString;
 use std::fs::{self, File};
@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::common::{Backing, Files, Pool, Run, command, eventually, sandboxed};
+use crate::common::{Backing, Files, Pool, Run, eventually, sandboxed};
 use crate::support::*;
 
 #[repr(C)]
@@ -117,19 +117,6 @@ fn handles_outlive_the_cache_and_go_stale_with_their_file() {
             let path = fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).unwrap();
             assert_eq!(path, pool.path("moved/c"));
             assert_eq!(errno(doomed.open(pool)), libc::ESTALE);
-        }
-    });
-}
-
-#[test]
-fn asking_for_inode_flags_gets_a_clean_error() {
-    on_pool(|pool| {
-        shell(pool, "touch file; mkdir directory");
-        for path in ["file", "directory"].map(|name| pool.path(name)) {
-            let flags = rustix::fs::ioctl_getflags(File::open(&path).unwrap());
-            assert!([libc::ENOTTY, libc::EOPNOTSUPP].contains(&errno(flags)));
-            assert_eq!(command("lsattr").arg("-d").arg(&path).exits(1).stdout, "");
-            command("chattr").arg("+i").arg(&path).exits(1);
         }
     });
 }

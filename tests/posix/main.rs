@@ -6,6 +6,7 @@ mod common;
 mod contents;
 mod durability;
 mod examples;
+mod flags;
 mod identity;
 mod lifetime;
 mod listing;

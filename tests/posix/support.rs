@@ -99,12 +99,18 @@ unsafe impl Send for Map {}
 
 impl Map {
     pub fn new(file: &File, length: usize) -> Map {
+        Map::try_new(file, length).unwrap()
+    }
+
+    pub fn try_new(file: &File, length: usize) -> io::Result<Map> {
         let (rights, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
         // SAFETY: the kernel picks an address that is not in use.
         let start =
             unsafe { libc::mmap(std::ptr::null_mut(), length, rights, libc::MAP_SHARED, fd, 0) };
-        assert_ne!(start, libc::MAP_FAILED, "{}", io::Error::last_os_error());
-        Map { start: start.cast(), length }
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(Map { start: start.cast(), length })
     }
 
     pub fn bytes(&mut self) -> &mut [u8] {
