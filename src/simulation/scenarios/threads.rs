@@ -1,18 +1,22 @@
-//! Readers, writers, commits, repair and a flapping disk, each on a thread of its own.
+//! Readers, writers, snapshots, commits, repair and a flapping disk, each on a thread of its own.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
 
+use bytes::Bytes;
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use super::hangs::{settle_until_healthy, with_workers};
 use super::site::*;
-use crate::fs::InodeId;
+use crate::fs::{InodeId, in_snapshot};
 use crate::repair::{JobRequest, Step};
+use crate::volume::SnapshotId;
 
 const BLOCKS: usize = 96;
+const MOST_SNAPSHOTS: usize = 4;
 const PAUSE: Duration = Duration::from_millis(1);
 
 /// A file with one writer. Each block says which it is, and of which version.
@@ -37,15 +41,57 @@ impl Shared {
     }
 
     fn check(&self, site: &Site, blocks: std::ops::Range<usize>) {
+        self.check_as(site, blocks, || self.inode);
+    }
+
+    /// What `locate` names must have every write that had returned before it was called.
+    fn check_as(
+        &self,
+        site: &Site,
+        blocks: std::ops::Range<usize>,
+        locate: impl FnOnce() -> InodeId,
+    ) -> Bytes {
         let floors = Vec::from_iter(self.versions[blocks.clone()].iter().map(|v| v.load(SeqCst)));
         let (offset, length) = ((blocks.start * BLOCK) as u64, blocks.len() * BLOCK);
-        let found = site.fs.read(self.inode, offset, length).unwrap();
+        let found = site.fs.read(locate(), offset, length).unwrap();
         assert_eq!(found.len(), length);
         for ((index, floor), block) in blocks.zip(floors).zip(found.chunks(BLOCK)) {
             let version = u64::from_le_bytes(crate::disk::field(block, 0));
             assert!(version >= floor, "block {index} went back from {floor} to {version}");
             assert!(block == self.block(index, version), "block {index} is wrong");
         }
+        found
+    }
+}
+
+/// A snapshot, and what it held of one file just after it was taken.
+struct Kept {
+    id: SnapshotId,
+    inode: InodeId,
+    contents: Bytes,
+}
+
+impl Kept {
+    fn take(site: &Site, file: &Shared, name: &str) -> Kept {
+        let mut id = 0;
+        let contents = file.check_as(site, 0..BLOCKS, || {
+            id = site.fs.take_snapshot(site.fs.new_label(name, None)).unwrap().id;
+            in_snapshot(file.inode, id)
+        });
+        Kept { id, inode: in_snapshot(file.inode, id), contents }
+    }
+
+    fn assert_is_in(&self, site: &Site, inode: InodeId) {
+        let found = site.fs.read(inode, 0, BLOCKS * BLOCK).unwrap();
+        assert!(found == self.contents, "snapshot {} has changed", self.id);
+    }
+
+    /// Its clone in `scratch` must outlive it.
+    fn delete(self, site: &Site, scratch: InodeId) {
+        self.assert_is_in(site, self.inode);
+        site.fs.copy((self.inode, 0), (scratch, 0), u64::from(u32::MAX)).unwrap();
+        site.fs.delete_snapshot(self.id).unwrap();
+        self.assert_is_in(site, scratch);
     }
 }
 
@@ -97,7 +143,16 @@ fn administer(site: &Site, spare: usize, stopped: &AtomicBool) {
 
 #[test]
 fn readers_writers_and_repair_work_at_once() {
-    with_workers(|mut site| {
+    stress(false);
+}
+
+#[test]
+fn they_do_so_while_snapshots_come_and_go() {
+    stress(true);
+}
+
+fn stress(with_snapshots: bool) {
+    with_workers(move |mut site| {
         let names = ["first", "second"];
         let files = names.map(|name| {
             let versions = (0..BLOCKS).map(|_| AtomicU64::new(0)).collect();
@@ -106,9 +161,22 @@ fn readers_writers_and_repair_work_at_once() {
             file
         });
         let (spare, stopped) = (site.new_disk(SMALL_DISK), AtomicBool::new(false));
+        let (scratch, kept) = (site.try_create("clone").unwrap(), Mutex::new(Vec::new()));
         thread::scope(|scope| {
-            let (site, stopped) = (&site, &stopped);
-            for file in &files {
+            let (site, stopped, files, kept) = (&site, &stopped, &files, &kept);
+            let snapshot = move |random: &mut Rng, turn: u64| {
+                let mut kept = kept.lock();
+                kept.push(Kept::take(site, &files[random.usize(..2)], &turn.to_string()));
+                kept.iter().for_each(|kept| kept.assert_is_in(site, kept.inode));
+                if kept.len() > MOST_SNAPSHOTS {
+                    kept.remove(random.usize(..=MOST_SNAPSHOTS)).delete(site, scratch);
+                }
+                thread::sleep(5 * PAUSE);
+            };
+            if with_snapshots {
+                scope.spawn(move || repeat(stopped, 0, snapshot));
+            }
+            for file in files {
                 let write = move |random: &mut Rng, version| {
                     file.write(site, some_blocks(random), version);
                     if random.bool() {
@@ -147,6 +215,13 @@ fn readers_writers_and_repair_work_at_once() {
             let blocks = versions.map(|(index, version)| file.block(index, version.load(SeqCst)));
             site.files.insert(name.into(), Vec::from_iter(blocks).concat().into());
         }
+        let kept = kept.into_inner();
+        assert_eq!(kept.is_empty(), !with_snapshots);
+        kept.into_iter().for_each(|kept| kept.delete(&site, scratch));
+        site.files.insert(
+            "clone".into(),
+            site.fs.read(scratch, 0, BLOCKS * BLOCK).unwrap().to_vec().into(),
+        );
         site.sync();
         settle_until_healthy(&site);
         assert_eq!(site.pool.status().disks.len(), 6);
