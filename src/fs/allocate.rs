@@ -51,7 +51,7 @@ impl Filesystem {
 
     fn allocate_in_steps(&self, request: &Request) -> Result<()> {
         let (id, blocks) = (request.id, blocks_touching(&request.bytes));
-        self.check_room(id, &blocks)?;
+        self.check_room(id, &blocks, request.zeroes)?;
         if request.zeroes {
             self.volume.prepare_punch(id, blocks.clone())?;
         }
@@ -102,12 +102,13 @@ impl Filesystem {
     }
 
     /// Refuses at once what cannot fit, so that a hopeless request does not fill the pool first.
-    fn check_room(&self, id: InodeId, blocks: &Range<u64>) -> Result<()> {
+    fn check_room(&self, id: InodeId, blocks: &Range<u64>, zeroes: bool) -> Result<()> {
         self.volume.admit()?;
         let transaction = self.begin();
         let present = transaction.count_mapped(id, &transaction.file(id)?, blocks.clone())?;
-        let fits =
-            || blocks.end - blocks.start - present <= self.volume.usage().available_bytes / BLOCK;
+        let shared = if zeroes { self.volume.count_shared(id, blocks.clone())? } else { 0 };
+        let needed = blocks.end - blocks.start - present + shared;
+        let fits = || needed <= self.volume.usage().available_bytes / BLOCK;
         if fits() {
             return Ok(());
         }

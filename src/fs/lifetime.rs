@@ -11,6 +11,7 @@ use super::records::{Inode, Target, inode_key, keys_of, orphan_key, symlink_key}
 use super::transaction::{Transaction, for_each_record};
 use super::xattr::XATTR_BATCH;
 use super::{Error, Filesystem, InodeId, Kind, Result};
+use crate::error::Error as PoolError;
 use crate::meta::{Records, Table};
 use crate::volume::{DataChange, Effect};
 
@@ -22,6 +23,8 @@ const XATTR_LIST_BYTES_AT_ONCE: u32 = 4096;
 pub struct Holds {
     counts: BTreeMap<InodeId, u64>,
     orphans: BTreeSet<InodeId>,
+    /// Orphans that nobody can reach, and that a full pool had no room to keep for a snapshot.
+    refused: BTreeSet<InodeId>,
     until_forgotten: bool,
 }
 
@@ -162,7 +165,25 @@ impl Filesystem {
         }
     }
 
+    /// Tries again to delete the orphans for which there was no room.
+    pub(super) fn delete_refused_orphans(&self) {
+        let refused = std::mem::take(&mut self.holds.lock().refused);
+        for id in refused {
+            if let Err(error) = self.delete_orphan(id) {
+                log::debug!("inode {id} keeps its space for now: {error}");
+            }
+        }
+    }
+
     fn delete_orphan(&self, id: InodeId) -> Result<()> {
+        let deleted = self.delete_orphan_in_steps(id);
+        if matches!(deleted, Err(Error::Pool(PoolError::NoSpace))) {
+            self.holds.lock().refused.insert(id);
+        }
+        deleted
+    }
+
+    fn delete_orphan_in_steps(&self, id: InodeId) -> Result<()> {
         let mut is_shortened = false;
         loop {
             self.volume.admit()?;

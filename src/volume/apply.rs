@@ -7,7 +7,7 @@ use super::change::framed_bytes;
 use super::extents::EXTENT_BYTES;
 use super::group::{full_record_bytes, most_punched_extents};
 use super::pending::Turn;
-use super::{Change, DataChange, Effect, Volume, extents};
+use super::{Change, DataChange, Effect, Volume, damage, extents};
 use crate::error::{Error, Result};
 
 impl Volume {
@@ -84,12 +84,14 @@ impl Volume {
         Ok(self.punch_step(file, range)?.1)
     }
 
-    /// The committed extents that one step would remove, and where that step ends.
+    /// The most committed extents and listed blocks that one step would remove, and where it ends.
     fn punch_step(&self, file: u64, range: &Range<u64>) -> Result<(u64, u64)> {
         let most = most_punched_extents(self.store.sizes().journal_bytes);
         let mut found = extents::list(&*self.store, file, range.start, most)?;
         found.retain(|extent| extent.first < range.end);
         let end = found.get(most - 1).map_or(range.end, |last| last.range().end);
-        Ok((found.len() as u64, end.min(range.end)))
+        let (cuts, end) = self.shadow_step(file, range.start..end.min(range.end), most / 2)?;
+        let (damaged, end) = damage::step(&*self.store, file, range.start..end, most)?;
+        Ok((found.len() as u64 + cuts + damaged, end))
     }
 }

@@ -17,9 +17,26 @@ const MOST_LISTED_FILES: usize = 10_000;
 const MOST_LISTED_BLOCKS: usize = 1 << 20;
 /// The most that one block takes on the list.
 const ENTRY_BYTES: u64 = 20;
+/// The same for listing it under another file.
+pub const MOVE_BYTES: u64 = 2 * ENTRY_BYTES + 2;
 
 pub fn exists(records: &impl Records) -> Result<bool> {
     Ok(records.first(Table::Damage.all())?.is_some())
+}
+
+/// How many of `blocks` are listed, up to `most`, and where those end. `blocks.end` if that is all.
+pub fn step(
+    records: &impl Records,
+    file: u64,
+    blocks: Range<u64>,
+    most: usize,
+) -> Result<(u64, u64)> {
+    if blocks.is_empty() {
+        return Ok((0, blocks.end));
+    }
+    let key = |block| Key::new(Table::Damage, file, block);
+    let listed = records.scan(key(blocks.start)..=key(blocks.end - 1), most)?;
+    Ok((listed.len() as u64, listed.get(most - 1).map_or(blocks.end, |(last, _)| last.minor + 1)))
 }
 
 /// Takes blocks that are about to go off the list. Their stripes may hold other files' blocks,

@@ -1,8 +1,10 @@
 //! Giving up what deleted snapshots and clones held, in steps that work on a full pool too.
 
+use std::ops::Range;
+
 use super::change::framed_bytes;
 use super::group::full_record_bytes;
-use super::{Committer, Effect, Volume};
+use super::{Committer, Effect, Volume, damage};
 use crate::error::{Error, Result};
 use crate::meta::Records;
 use crate::stripe::Edit;
@@ -16,6 +18,19 @@ impl Budget {
         let has_some = self.0 > 0;
         self.0 = self.0.saturating_sub(bytes);
         has_some
+    }
+
+    /// Pays for those of `blocks` that are listed as damaged. Returns how far it goes.
+    pub fn spend_on_damage(
+        &mut self,
+        records: &impl Records,
+        file: u64,
+        blocks: Range<u64>,
+    ) -> Result<u64> {
+        let (count, end) =
+            damage::step(records, file, blocks, (self.0 / damage::MOVE_BYTES) as usize + 1)?;
+        self.spend(count * damage::MOVE_BYTES);
+        Ok(end)
     }
 }
 
@@ -32,7 +47,11 @@ impl Volume {
         }
         self.prefetch_merge()?;
         let committer = self.lock()?;
-        let has_worked = committer.release_some()? || committer.merge_some()?;
+        let has_worked = match committer.release_some() {
+            // A damaged count must not keep the space of snapshots too.
+            Err(Error::Damaged) => committer.merge_some()?.then_some(true).ok_or(Error::Damaged)?,
+            released => released? || committer.merge_some()?,
+        };
         if has_worked {
             self.space.forget_refusal();
         }

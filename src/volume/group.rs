@@ -107,7 +107,11 @@ impl Group {
     fn add_data(&mut self, change: DataChange) -> u64 {
         let loan = change.cloned().zip(change.source);
         if let Some((blocks, source)) = &loan {
-            self.files.entry(source.file).or_default().lent.insert(source.blocks_for(blocks));
+            self.files
+                .entry(source.live_file())
+                .or_default()
+                .lent
+                .insert(source.blocks_for(blocks));
         }
         let file = self.files.entry(change.file).or_default();
         file.size_bytes = change.size_bytes;

@@ -55,14 +55,26 @@ impl Pending {
     }
 
     pub fn get(&self, key: Key, committed: &impl Records) -> Result<Option<Bytes>> {
-        self.peek(key).map_or_else(|| committed.get(key), Ok)
-    }
-
-    /// The change to a key that has yet to be committed, if there is one.
-    pub fn peek(&self, key: Key) -> Option<Option<Bytes>> {
         let groups = self.groups.lock();
         let frozen = || groups.frozen.as_ref()?.records.get(&key);
-        groups.open.records.get(&key).or_else(frozen).cloned()
+        if let Some(value) = groups.open.records.get(&key).or_else(frozen) {
+            return Ok(value.clone());
+        }
+        drop(groups);
+        committed.get(key)
+    }
+
+    /// What the open group does to a key, and what the frozen one does.
+    pub fn peek(&self, key: Key) -> [Option<Option<Bytes>>; 2] {
+        let groups = self.groups.lock();
+        [Some(&groups.open), groups.frozen.as_deref()]
+            .map(|group| group?.records.get(&key).cloned())
+    }
+
+    pub fn has_clones(&self) -> bool {
+        let groups = self.groups.lock();
+        let groups = [&groups.open].into_iter().chain(groups.frozen.as_deref());
+        groups.flat_map(|group| group.files.values()).any(|dirty| !dirty.lent.is_empty())
     }
 
     pub fn scan(

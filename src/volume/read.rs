@@ -113,6 +113,10 @@ impl Volume {
         for run in blocks.iter() {
             let mut filled = run.start;
             for extent in self.locate(file, run.clone())? {
+                // A commit between two pages of extents can join them.
+                if extent.first < filled {
+                    return Err(Error::Damaged);
+                }
                 out.at(filled..extent.first).fill(0);
                 filled = extent.range().end;
                 if let Place::Inline(bytes) = &extent.place {

@@ -105,6 +105,7 @@ impl Committer<'_> {
         may_lose: bool,
     ) -> Result<Moved> {
         let volume = self.volume;
+        self.commit_clones()?;
         let mut owned = extents::owners(&*volume.store, band.address(0, 0), self.garbage_budget())?;
         if owned.is_empty() {
             if volume.live_blocks(band.id)? == 0 {
@@ -132,6 +133,7 @@ impl Committer<'_> {
     /// Returns where to go on. It frees as many blocks as it takes, so it needs no reservation.
     pub(super) fn pack_stripes(&self, from: Key) -> Result<Option<Key>> {
         let volume = self.volume;
+        self.commit_clones()?;
         let mut scope = Scope { makes_no_band: true, ..self.desk.scope.clone() };
         let Some(sparse) = volume.stripes.sparse_stripes(from, &scope)? else { return Ok(None) };
         let (band, ledger, mut next) = (&sparse.band, volume.ledger(), sparse.next);

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::reserve::Want;
 use super::{Lack, Volume};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::stripe::Claim;
 
 /// A change that is larger than all the free room would otherwise wait for as long as others write.
@@ -102,7 +102,10 @@ impl Remedy {
             Remedy::FreeGarbage if !volume.has_garbage() => Ok(false),
             Remedy::FreeGarbage => volume.lock()?.collect_garbage().map(|()| true),
             Remedy::FreeShared if volume.has_garbage() => Remedy::FreeGarbage.apply(volume, want),
-            Remedy::FreeShared => volume.free_shared(),
+            Remedy::FreeShared => match volume.free_shared() {
+                Err(Error::Damaged) => Ok(false),
+                freed => freed,
+            },
             Remedy::Fold if !volume.can_fold() => Ok(false),
             Remedy::Fold => volume.lock()?.fold_all().map(|()| true),
             Remedy::ShrinkIndex => volume.shrink_index(),

@@ -92,7 +92,6 @@ impl Committer<'_> {
     /// Makes all space that can be free, free.
     pub fn reclaim(&self) -> Result<()> {
         self.commit_all()?;
-        while self.release_some()? || self.merge_some()? {}
         while self.volume.has_garbage() {
             self.collect_garbage()?;
         }

@@ -80,12 +80,7 @@ impl Filesystem {
     /// Its name goes at once and durably, and its space in the background.
     pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
         self.volume.delete_snapshot(id)?;
-        // A full pool may have had no room to keep these for the snapshot.
-        for orphan in self.orphans() {
-            if let Err(error) = self.delete_if_unreachable(orphan) {
-                log::debug!("inode {orphan} keeps its space for now: {error}");
-            }
-        }
+        self.delete_refused_orphans();
         Ok(())
     }
 }

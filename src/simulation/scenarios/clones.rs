@@ -103,3 +103,51 @@ fn files_in_very_many_pieces_are_cloned_and_freed_in_steps_that_fit_the_journal(
     assert_eq!(site.live_blocks(), 1500);
     site.assert_whole();
 }
+
+#[test]
+fn clones_of_parts_and_of_the_whole_stay_within_the_room_that_they_were_promised() {
+    let mut site = Site::sized("evenodd", &[LARGE_DISK; 6]);
+    site.put("file", 400 * BLOCK);
+    let (file, parts) = (site.inode("file"), site.try_create("parts").unwrap());
+    site.rest();
+    for offset in (0..400).step_by(2).map(|block| block * BLOCK as u64) {
+        site.fs.copy((file, offset), (parts, offset), BLOCK as u64).unwrap();
+    }
+    (0..1000).for_each(|index| site.copy("file", &index.to_string()));
+    let last_commit = site.cost(|site| site.sync()).journal.written_bytes / 3;
+    assert!(last_commit <= site.pool.volume().layers().0.sizes().journal_bytes / 2);
+}
+
+#[test]
+fn zeroing_much_that_is_shared_is_refused_on_a_full_pool_and_changes_nothing() {
+    let mut site = Site::new("evenodd", 6);
+    site.put("file", 2000 * BLOCK);
+    site.copy("file", "copy");
+    site.fill_up("filler");
+    let how = Allocation::ZeroRange { keep_size: true };
+    assert_eq!(errno(site.fs.allocate(site.inode("copy"), 0, 8 << 20, how)), libc::ENOSPC);
+    site.verify();
+}
+
+#[test]
+fn an_extent_that_a_snapshot_has_in_very_many_pieces_is_punched_in_steps() {
+    let mut site = Site::new("evenodd", 6);
+    site.put("file", 2000 * BLOCK);
+    let kept = site.snapshot();
+    (0..1000).for_each(|index| site.write("file", 2 * index * BLOCK, BLOCK));
+    site.sync();
+    site.run(JobRequest::Restripe { code: Some("star".to_owned()) });
+    let steps = std::iter::successors(Some(0), |&from| {
+        site.pool
+            .volume()
+            .punchable_until(site.inode("file"), &(from..2000))
+            .ok()
+            .filter(|&end| end < 2000)
+    });
+    assert!(steps.count() > 3);
+    site.delete("file");
+    site.remount();
+    site.assert_keeps(&kept);
+    site.forget(&kept);
+    assert_eq!(site.live_blocks(), 0);
+}

@@ -266,6 +266,23 @@ fn with_the_index_full_deleting_files_may_be_refused_but_deleting_a_snapshot_is_
 }
 
 #[test]
+fn a_file_that_a_full_index_could_not_let_go_of_goes_with_the_snapshot() {
+    let mut site = Site::sized("evenodd", &[2 << 20; 6]);
+    site.put("open", STRIPE);
+    let open = site.inode("open");
+    site.fs.set_xattr(open, "user.a".as_ref(), &[7; 30_000], XattrMode::Any).unwrap();
+    let count = (0..).take_while(|index| site.try_create(&index.to_string()).is_ok()).count();
+    let kept = site.snapshot();
+    site.fs.hold(open).unwrap();
+    site.delete("open");
+    assert!((0..count).any(|index| site.fs.unlink(ROOT, index.to_string().as_ref()).is_err()));
+    site.remount();
+    assert_eq!(site.records_in(Table::Orphan), 1);
+    site.forget(&kept);
+    assert_eq!((site.records_in(Table::Orphan), site.live_blocks()), (0, 0));
+}
+
+#[test]
 fn a_shadow_that_a_restripe_made_one_extent_is_cut_up_for_the_older_snapshot() {
     let mut site = Site::new("evenodd", 6);
     site.put("image", 1200 * BLOCK);

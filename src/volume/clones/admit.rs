@@ -9,7 +9,7 @@ use crate::meta::Records;
 use crate::runs::Runs;
 use crate::volume::extents::{self, EXTENT_BYTES, Extent};
 use crate::volume::group::full_record_bytes;
-use crate::volume::{DataChange, Volume};
+use crate::volume::{DataChange, Volume, damage};
 
 /// For an extent in the container, its count, and one for each of the two files.
 const SHARING_BYTES: u64 = 3 * EXTENT_BYTES;
@@ -35,6 +35,14 @@ impl Volume {
 
     /// How many blocks from `source` on, up to `most`, one change may clone.
     pub fn clonable_blocks(&self, source: Source, most: u64) -> Result<u64> {
+        // Clones of parts of an extent cut it up, and each other clone of it gets all the pieces.
+        for run in self.lent(source.live_file(), source.blocks_for(&(0..most))).iter() {
+            let found = self.holdings(&*self.store, source.file, run, usize::MAX)?.extents;
+            if found.iter().any(|(_, extent)| extent.span().is_some()) {
+                self.sync()?;
+                break;
+            }
+        }
         let budget_bytes = full_record_bytes(self.store.sizes().journal_bytes) / 4;
         let (end, _) =
             self.weigh_clone(source.file, source.blocks_for(&(0..most)), budget_bytes)?;
@@ -57,6 +65,17 @@ impl Volume {
             bytes += shared.iter().count() as u64 * ENDS_BYTES + shared.total() * EXTENT_BYTES;
         }
         Ok(bytes)
+    }
+
+    /// How many of `blocks` need a new place to be written, since something else reads them.
+    pub fn count_shared(&self, file: u64, blocks: Range<u64>) -> Result<u64> {
+        let mut count = 0;
+        for run in self.mapped(file, blocks, usize::MAX)? {
+            let mut shared = self.in_one_state(|| self.shared_with_others(file, run.clone()))?;
+            shared.extend(self.unsaved(file, run)?.iter());
+            count += shared.total();
+        }
+        Ok(count)
     }
 
     /// The part of `blocks` that other files read, or are about to.
@@ -87,9 +106,11 @@ impl Volume {
             let limit = |bytes: u64| usize::try_from(budget_bytes / bytes).unwrap_or(usize::MAX);
             let found = self.holdings(store, file, blocks.clone(), limit(SHARING_BYTES))?;
             let mut bytes = ENDS_BYTES;
-            for (_, extent) in &found.extents {
+            for (holder, extent) in &found.extents {
                 bytes += SHARING_BYTES + extent.inline_bytes();
-                let mut end = extent.range().end;
+                let (damaged, mut end) =
+                    damage::step(store, *holder, extent.range(), limit(damage::MOVE_BYTES))?;
+                bytes += damaged * damage::MOVE_BYTES;
                 if let Some(shared) = extent.shared() {
                     let runs = counts::list(store, shared.clone(), limit(COUNT_BYTES))?;
                     bytes += runs.len() as u64 * COUNT_BYTES;

@@ -31,6 +31,12 @@ impl Committer<'_> {
         Ok(lent)
     }
 
+    /// Call before moving blocks: a clone has room only for the extents that its source had.
+    pub(in crate::volume) fn commit_clones(&self) -> Result<()> {
+        let is_waiting = self.volume.has_had_clones() && self.volume.pending.has_clones();
+        if is_waiting { self.commit_all() } else { Ok(()) }
+    }
+
     /// Counts one more reader of an extent, and returns it as both have it.
     fn share(&self, edit: &mut Edit<'_>, holder: u64, extent: Extent) -> Result<Extent> {
         if let Some(shared) = extent.shared() {

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use crate::volume::Version;
+
 /// Where cloned blocks come from: a file, live or in a snapshot, as it is committed.
 #[derive(Clone, Copy, Debug)]
 pub struct Source {
@@ -15,6 +17,11 @@ pub struct Source {
 pub struct Loans(BTreeMap<u64, (u64, Source)>);
 
 impl Source {
+    /// The live file whose blocks these may still be.
+    pub fn live_file(self) -> u64 {
+        Version::of(self.file).map_or(self.file, |version| version.file)
+    }
+
     /// The source's blocks that become `blocks`.
     pub fn blocks_for(self, blocks: &Range<u64>) -> Range<u64> {
         self.first..self.first + (blocks.end - blocks.start)

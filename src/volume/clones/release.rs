@@ -40,6 +40,7 @@ fn release(edit: &mut Edit<'_>, budget: &mut Budget) -> Result<()> {
             if count == times {
                 let stored = extents::list(&edit.records, CONTAINER, left.start, 1)?.pop();
                 end = end.min(stored.ok_or(Error::Damaged)?.range().end);
+                end = budget.spend_on_damage(&edit.records, CONTAINER, left.start..end)?;
             }
             for unused in counts::add(edit, left.start..end, -(times as i64))? {
                 handover::give_up(edit, CONTAINER, unused)?;

@@ -129,6 +129,16 @@ impl Snapshots {
         self.list.read().dying.keys().next().copied()
     }
 
+    /// The oldest of each run of deleted snapshots that no living one interrupts.
+    pub(super) fn mergeable(&self, limit: usize) -> Vec<SnapshotId> {
+        let list = self.list.read();
+        let next_run = |&id: &SnapshotId| {
+            let (&living, _) = list.living.range(id..).next()?;
+            list.dying.range(living..).next().map(|(&id, _)| id)
+        };
+        std::iter::successors(list.dying.keys().next().copied(), next_run).take(limit).collect()
+    }
+
     pub(super) fn last_id(&self) -> SnapshotId {
         self.list.read().last_id
     }

@@ -1,7 +1,7 @@
 //! Emptying a deleted snapshot's shadows. What the snapshot before it needs and lacks goes to that
 //! one's, and the rest is given up.
 //!
-//! The oldest goes first, so that no other shadow lies between the two.
+//! Of deleted neighbours the oldest goes first, so that no other shadow lies between the two.
 
 use bytes::Bytes;
 
@@ -18,6 +18,8 @@ use crate::volume::{Committer, Volume, extents, handover};
 /// Each may cost a seek in every table.
 const FILES_AT_ONCE: usize = 256;
 const RECORDS_AT_ONCE: usize = 64;
+/// Each failure costs a checkpoint.
+const MOST_TRIED: usize = 8;
 
 /// One file's shadow that is going, and the one that inherits from it.
 #[derive(Clone, Copy)]
@@ -45,10 +47,18 @@ impl Volume {
 }
 
 impl Committer<'_> {
-    /// Does a step for the oldest deleted snapshot. False if there is none, or no room to.
+    /// Does a step for the oldest deleted snapshot that has room for one. False if there is none.
     pub(in crate::volume) fn merge_some(&self) -> Result<bool> {
+        for dying in self.volume.snapshots.mergeable(MOST_TRIED) {
+            if self.merge_some_of(dying)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn merge_some_of(&self, dying: SnapshotId) -> Result<bool> {
         let snapshots = &self.volume.snapshots;
-        let Some(dying) = snapshots.oldest_dying() else { return Ok(false) };
         let (files, heir) = (self.volume.next_files(dying)?, snapshots.before(dying));
         let is_done = self.commit_freeing(|edit, budget| {
             for &file in &files {
@@ -117,6 +127,7 @@ impl Merge {
                 part.end = part.end.min(if has_start { own.range().end } else { own.first });
                 heir.take_if(|_| has_start);
             }
+            part.end = budget.spend_on_damage(&edit.records, self.dying, part.clone())?;
             from = part.end;
             if let Some(heir) = heir {
                 handover::transfer(edit, self.dying, part.clone(), heir.number(), part.start)?;

@@ -12,7 +12,7 @@ use crate::runs::Runs;
 use crate::stripe::Edit;
 use crate::volume::extents::{self, EXTENT_BYTES, Extent, Place};
 use crate::volume::group::Group;
-use crate::volume::{Change, Committer, Effect, Volume, handover};
+use crate::volume::{Change, Committer, Effect, Volume, damage, handover};
 
 /// The most for the key of a shadow's record, and for listing its file as changed.
 const KEY_BYTES: u64 = 24 + 20;
@@ -20,7 +20,6 @@ const HOLE_BYTES: u64 = 28;
 const TOTALS_BYTES: u64 = 20;
 /// What an extent grows by when it goes to a shadow, whose number is longer.
 const GROWTH_BYTES: u64 = 16;
-const EXTENTS_AT_ONCE: usize = 4096;
 
 /// What a change to a file's blocks takes from a snapshot.
 #[derive(Default)]
@@ -75,16 +74,21 @@ impl Volume {
         for &(key, _) in &change.records {
             let Some(shadow) = newest.shadow_for(key) else { continue };
             // In this order, since a commit may come between.
-            let old_bytes = match self.pending.peek(key) {
-                Some(Some(_)) => continue,
+            let [open, frozen] = self.pending.peek(key);
+            let old_bytes = match (open, frozen) {
+                (Some(Some(_)), _) => continue,
                 // The mark that it was absent may have to be made again.
-                Some(None) => None,
-                None => match store.get(key)? {
-                    Some(_) if shadow.saved().find(store, key.table, key.minor)?.is_some() => {
+                (Some(None), _) | (None, Some(None)) => None,
+                (None, frozen) => {
+                    let old = store.get(key)?;
+                    let is_saved =
+                        || shadow.saved().find(store, key.table, key.minor).map(|at| at.is_some());
+                    let is_replaced = frozen.is_some_and(|new| new != old);
+                    if is_replaced || (old.is_some() && is_saved()?) {
                         continue;
                     }
-                    old => old.map(|old| old.len() as u64),
-                },
+                    old.map(|old| old.len() as u64)
+                }
             };
             bytes += KEY_BYTES + old_bytes.unwrap_or(0);
             saves |= old_bytes.is_some();
@@ -99,8 +103,13 @@ impl Volume {
         });
         let Displaced { extents, holes } = shadow.displaced(store, &filled, &punched)?;
         let cuts = if extents.is_empty() { 0 } else { filled.iter().count() as u64 * 3 };
+        let mut damaged = 0;
+        for run in filled.iter().filter(|_| !extents.is_empty()) {
+            damaged += damage::step(store, data.file, run, usize::MAX)?.0;
+        }
         let more_bytes = extents.iter().map(Extent::record_bytes).sum::<u64>()
             + cuts * EXTENT_BYTES
+            + damaged * damage::MOVE_BYTES
             + holes.iter().count() as u64 * HOLE_BYTES;
         bytes += if more_bytes > 0 { more_bytes + KEY_BYTES + TOTALS_BYTES } else { 0 };
         Ok((bytes, saves || !extents.is_empty()))
@@ -114,22 +123,40 @@ impl Volume {
         }
     }
 
+    /// What was saved already cuts the rest of a file into pieces when that is punched. Returns
+    /// the most pieces for up to `most` such cuts, and where they end.
+    pub(in crate::volume) fn shadow_step(
+        &self,
+        file: u64,
+        blocks: Range<u64>,
+        most: usize,
+    ) -> Result<(u64, u64)> {
+        let Some(shadow) = self.newest_snapshot().and_then(|newest| newest.shadow_of(file)) else {
+            return Ok((0, blocks.end));
+        };
+        let saved = shadow.saved().holdings(&*self.store, blocks, most)?;
+        Ok((2 * saved.extents.len() as u64, saved.end))
+    }
+
     /// Refuses at once a punch in several steps that snapshots could leave without room half way.
     pub fn prepare_punch(&self, file: u64, mut blocks: Range<u64>) -> Result<()> {
         let Some(shadow) = self.newest_snapshot().and_then(|newest| newest.shadow_of(file)) else {
             return Ok(());
         };
-        let (store, mut count) = (&*self.store, 0);
+        let (store, mut bytes) = (&*self.store, 0);
         while !blocks.is_empty() {
-            let end = self.holdings(store, file, blocks.clone(), EXTENTS_AT_ONCE)?.end;
-            let step = Runs::from(blocks.start..end);
-            count += shadow.displaced(store, &Runs::default(), &step)?.extents.len() as u64;
-            blocks.start = end;
+            let step = blocks.start..self.punchable_until(file, &blocks)?;
+            let whole = extents::find(store, file, step.clone())?.len() as u64;
+            let (damaged, _) = damage::step(store, file, step.clone(), usize::MAX)?;
+            blocks.start = step.end;
+            let moved =
+                shadow.displaced(store, &Runs::default(), &step.into())?.extents.len() as u64;
+            bytes += (moved + damaged) * GROWTH_BYTES + moved.saturating_sub(whole) * EXTENT_BYTES;
         }
-        if count > 0 {
+        if bytes > 0 {
             // The steps themselves are admitted as changes that keep, which may use more of the room.
             let change = Change { effect: Effect::Alters, ..Change::default() };
-            let admission = self.reserve_for(&change, count * GROWTH_BYTES)?;
+            let admission = self.reserve_for(&change, bytes)?;
             self.space.unreserve_records(admission.record_bytes);
         }
         Ok(())
