@@ -47,6 +47,8 @@ pub(super) struct Definition {
     pub identities: Vec<Vec<Variable>>,
     pub unused: Vec<Cell>,
     pub variable_count: usize,
+    /// There are at most 64 parity cells, and each data cell is in many of them.
+    pub is_dense: bool,
 }
 
 impl Definition {
@@ -58,6 +60,7 @@ impl Definition {
             identities: Vec::new(),
             unused: Vec::new(),
             variable_count: shape.cell_count(),
+            is_dense: false,
         }
     }
 

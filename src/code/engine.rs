@@ -67,14 +67,15 @@ impl Code {
         }
         let cells_of = |kind| (0..cell_count).filter(|&cell| kinds[cell] == kind).collect();
         let parity_cells: Vec<Cell> = cells_of(CellKind::Parity);
+        let system = System::new(definition);
         Code {
             name,
             shape: definition.shape,
             tolerance: definition.tolerance,
             data_cells: cells_of(CellKind::Data),
             touched: dependent_parity(definition, &parity_cells),
-            encode: Schedule::new(definition.recipes.clone(), &parity_cells, cell_count),
-            system: System::new(definition),
+            encode: Schedule::new(definition.recipes.clone(), &parity_cells, &system),
+            system,
             decodes: ScheduleCache::default(),
             parity_cells,
             kinds,
@@ -142,7 +143,7 @@ impl Code {
     pub fn decode(&self, missing: &[Cell], wanted: &[Cell]) -> Option<Arc<Schedule>> {
         self.decodes.get_or_solve(missing, wanted, || {
             let recipes = self.system.solve(missing, wanted)?;
-            Some(Schedule::new(recipes, wanted, self.shape.cell_count()))
+            Some(Schedule::new(recipes, wanted, &self.system))
         })
     }
 

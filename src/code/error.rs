@@ -6,10 +6,10 @@ use super::MAX_DISKS;
 pub(crate) enum CodeError {
     #[error(
         "there is no code named {0:?}; choose xor, evenodd, rdp, dh1, dh2, hdp, xcode, star, \
-         cyclic, cyclic:VECTOR or grid:RxC"
+         cyclic, cyclic:VECTOR, grid:RxC or cauchy:T"
     )]
     UnknownName(String),
-    #[error("no code survives any {0} lost disks; choose a parity of 1, 2 or 3")]
+    #[error("no code survives any {0} lost disks; choose a parity from 1 to 6")]
     UnknownParity(usize),
     #[error("a pool needs at least 2 disks, not {0}")]
     TooFewDisks(usize),
@@ -22,6 +22,11 @@ pub(crate) enum CodeError {
          RC+R+C at most {MAX_DISKS}"
     )]
     MalformedGrid(String),
+    #[error(
+        "{0:?} is not a Cauchy code; write cauchy:4, cauchy:5 or cauchy:6, or use --parity to \
+         survive fewer lost disks"
+    )]
+    MalformedCauchy(String),
     #[error(
         "the cyclic vector {0}; it needs a symbol for each of 4 to {MAX_DISKS} disks: one p, \
          each number from 1 up twice, and 0 elsewhere, as in cyclic:p,1,0,1,2,2"

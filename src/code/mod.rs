@@ -16,6 +16,7 @@ mod name;
 mod profile;
 mod reliability;
 mod schedule;
+mod sharing;
 mod solver;
 mod system;
 

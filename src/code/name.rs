@@ -6,7 +6,7 @@ use std::str::FromStr;
 use super::definition::Definition;
 use super::families::cyclic::Vector;
 use super::families::grid::Grid;
-use super::families::{cyclic, dh1, dh2, evenodd, hdp, rdp, star, xcode, xor};
+use super::families::{cauchy, cyclic, dh1, dh2, evenodd, hdp, rdp, star, xcode, xor};
 use super::{CodeError, MAX_DISKS};
 
 /// A code by name. With a disk count it fixes the bytes on disk, so its meaning never changes.
@@ -24,6 +24,8 @@ pub(crate) enum CodeName {
     Cyclic,
     CyclicVector(Vector),
     Grid(Grid),
+    /// With this many parity disks.
+    Cauchy(usize),
 }
 
 /// The names that take no parameter.
@@ -46,6 +48,7 @@ impl CodeName {
             1 => Ok(CodeName::Xor),
             2 => Ok(CodeName::Evenodd),
             3 => Ok(CodeName::Star),
+            _ if cauchy::PARITIES.contains(&parity) => Ok(CodeName::Cauchy(parity)),
             _ => Err(CodeError::UnknownParity(parity)),
         }
     }
@@ -63,6 +66,7 @@ impl CodeName {
         }
         let plain = PLAIN_NAMES.into_iter().map(|(_, name)| name);
         let names = plain.chain(Grid::all_wide().map(CodeName::Grid));
+        let names = names.chain(cauchy::PARITIES.map(CodeName::Cauchy));
         Ok(names.filter(|name| name.fits(disks)).collect())
     }
 
@@ -80,6 +84,7 @@ impl CodeName {
                 CodeName::Cyclic => cyclic::built_in(disks).is_some(),
                 CodeName::CyclicVector(vector) => vector.disks() == disks,
                 CodeName::Grid(grid) => grid.fits(disks),
+                CodeName::Cauchy(parity) => cauchy::fits(*parity, disks),
             }
     }
 
@@ -99,6 +104,7 @@ impl CodeName {
             CodeName::Cyclic => cyclic::built_in(disks).expect("it fits").define()?,
             CodeName::CyclicVector(vector) => vector.define()?,
             CodeName::Grid(grid) => grid.define(disks),
+            CodeName::Cauchy(parity) => cauchy::define(*parity, disks),
         })
     }
 
@@ -156,6 +162,13 @@ impl FromStr for CodeName {
             let grid = Grid::parse(&size.join("x"));
             return grid.map(CodeName::Grid).ok_or_else(|| CodeError::MalformedGrid(excerpt()));
         }
+        if let Some(parity) = lower.strip_prefix("cauchy") {
+            let parity = parity.trim_start_matches([':', '-', ' ']).parse().ok();
+            let parity = parity.filter(|parity| cauchy::PARITIES.contains(parity));
+            return parity
+                .map(CodeName::Cauchy)
+                .ok_or_else(|| CodeError::MalformedCauchy(excerpt()));
+        }
         let joined = lower.replace(['-', '_', ' '], "");
         let is_meant = |word: &str| matches!(joined.strip_prefix(word), Some("" | "code"));
         let known = PLAIN_NAMES.into_iter().find(|(word, _)| is_meant(word));
@@ -168,6 +181,7 @@ impl fmt::Display for CodeName {
         match self {
             CodeName::CyclicVector(vector) => formatter.pad(&format!("cyclic:{vector}")),
             CodeName::Grid(grid) => formatter.pad(&format!("grid:{grid}")),
+            CodeName::Cauchy(parity) => formatter.pad(&format!("cauchy:{parity}")),
             plain => {
                 let known = PLAIN_NAMES.into_iter().find(|(_, name)| name == plain);
                 formatter.pad(known.expect("every plain name is listed").0)

@@ -4,7 +4,12 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::Cell;
 use super::definition::{Recipe, Variable};
-use super::kernel::{Kernel, Program};
+use super::kernel::{Kernel, Program, Staged, Tiled};
+use super::sharing::share_sums;
+use super::system::System;
+
+/// Up to this many reads of each input, as for one lost disk, copying it costs more than it saves.
+const UNSTAGED_READS: usize = 2;
 
 /// What the caller has for one cell.
 #[derive(Debug)]
@@ -24,19 +29,25 @@ pub(crate) struct Schedule {
 
 impl Schedule {
     /// Keeps as much of `recipes` as `outputs` depend on.
-    pub(super) fn new(recipes: Vec<Recipe>, outputs: &[Cell], cell_count: usize) -> Schedule {
+    pub(super) fn new(recipes: Vec<Recipe>, outputs: &[Cell], system: &System) -> Schedule {
+        let cell_count = system.shape.cell_count();
         let recipes = inline_single_uses(prune(recipes, outputs), outputs);
-        let recipes = prune(recipes, outputs);
-        let targets: BTreeSet<Variable> = recipes.iter().map(|recipe| recipe.target).collect();
-        let sources = recipes.iter().flat_map(|recipe| recipe.sources.iter().copied());
-        let mut inputs: Vec<Cell> = sources.filter(|source| !targets.contains(source)).collect();
-        inputs.sort_unstable();
-        inputs.dedup();
-        inputs.shrink_to_fit();
+        let mut recipes = prune(recipes, outputs);
+        let mut inputs = inputs_of(&recipes);
+        let reads: usize = recipes.iter().map(|recipe| recipe.sources.len()).sum();
+        let is_staged = system.is_dense && reads > UNSTAGED_READS * inputs.len();
+        if is_staged {
+            recipes = share_sums(&recipes, outputs, cell_count);
+            inputs = inputs_of(&recipes);
+        }
         assert!(inputs.iter().all(|&input| input < cell_count), "only cells can be read");
         Schedule {
             xor_count: recipes.iter().map(|recipe| recipe.sources.len().saturating_sub(1)).sum(),
-            program: Program::new(&recipes, &inputs, outputs),
+            program: if is_staged {
+                Program::Staged(Staged::new(&recipes, &inputs, outputs))
+            } else {
+                Program::Tiled(Tiled::new(&recipes, &inputs, outputs))
+            },
             outputs: outputs.to_vec(),
             inputs,
         }
@@ -60,7 +71,11 @@ impl Schedule {
     /// Overwrites the outputs. `cells` is indexed by cell; inputs may be of either kind, and all
     /// inputs and outputs must have one length. Other cells are not looked at.
     pub fn run(&self, cells: &mut [Buffer<'_>]) {
-        self.program.run(Kernel::best(), &self.inputs, &self.outputs, cells);
+        self.run_on(Kernel::best(), cells);
+    }
+
+    pub(super) fn run_on(&self, kernel: Kernel, cells: &mut [Buffer<'_>]) {
+        self.program.run(kernel, &self.inputs, &self.outputs, cells);
     }
 
     pub(super) fn size_bytes(&self) -> usize {
@@ -69,6 +84,17 @@ impl Schedule {
             + size_of_val(self.outputs())
             + self.program.size_bytes()
     }
+}
+
+/// What is read and not computed, ascending.
+fn inputs_of(recipes: &[Recipe]) -> Vec<Cell> {
+    let targets: BTreeSet<Variable> = recipes.iter().map(|recipe| recipe.target).collect();
+    let sources = recipes.iter().flat_map(|recipe| recipe.sources.iter().copied());
+    let mut inputs: Vec<Cell> = sources.filter(|source| !targets.contains(source)).collect();
+    inputs.sort_unstable();
+    inputs.dedup();
+    inputs.shrink_to_fit();
+    inputs
 }
 
 /// Drops the recipes that no output depends on.

@@ -5,6 +5,7 @@ use super::definition::{Definition, Shape, Variable};
 /// A code's equations, each a list of variables that sum to zero.
 pub(super) struct System {
     pub shape: Shape,
+    pub is_dense: bool,
     pub equations: Vec<Vec<Variable>>,
     /// By variable, the equations it appears in.
     pub appearances: Vec<Vec<usize>>,
@@ -22,6 +23,6 @@ impl System {
         for (index, terms) in equations.iter().enumerate() {
             terms.iter().for_each(|&term| appearances[term].push(index));
         }
-        System { shape: definition.shape, equations, appearances }
+        System { shape: definition.shape, is_dense: definition.is_dense, equations, appearances }
     }
 }

@@ -28,6 +28,9 @@ impl Feature {
     /// Held while any file, live or in a snapshot, is immutable or append-only.
     pub const FILE_FLAGS: Feature = Feature { bit: 4, name: "file-flags" };
 
+    /// The settings or a band name a code with four or more parities.
+    pub const CAUCHY_CODES: Feature = Feature { bit: 6, name: "cauchy-codes" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
@@ -39,6 +42,7 @@ impl Feature {
         Feature::SNAPSHOTS,
         Feature::CLONES,
         Feature::FILE_FLAGS,
+        Feature::CAUCHY_CODES,
         #[cfg(test)]
         Feature::TRIAL,
     ];

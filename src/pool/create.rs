@@ -13,7 +13,8 @@ use super::blank::{
 use crate::code::{Code, CodeName, MAX_DISKS};
 use crate::disk::label::{Identity, Roster};
 use crate::disk::{
-    BLOCK_BYTES, Candidate, DiskId, DiskSet, Drive, Host, Member, MetadataCopy, Probe, Role,
+    BLOCK_BYTES, Candidate, DiskId, DiskSet, Drive, Feature, Features, Host, Member, MetadataCopy,
+    Probe, Role,
 };
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
@@ -108,7 +109,9 @@ fn format(
     let journal_bytes =
         (smallest_bytes / 64).clamp(128 << 10, 64 << 20).next_multiple_of(BLOCK_BYTES as u64);
     let next_disk = members.len() as u16;
-    let roster = Roster { pool: host.random(), epoch: 1, next_disk, members, ..Roster::default() };
+    let features = Features::default().with(Feature::CAUCHY_CODES, settings.is_cauchy());
+    let roster =
+        Roster { pool: host.random(), epoch: 1, next_disk, members, features, ..Roster::default() };
     let disks = Arc::new(DiskSet::new(roster.clone(), DEFAULT_DISK_TIMEOUT));
     for (member, drive) in roster.members.iter().zip(drives) {
         write_first_label(drive, &member.identity, &roster)?;

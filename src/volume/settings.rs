@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Committer, Volume};
 use crate::code::{Code, CodeName};
 use crate::disk::label::Roster;
-use crate::disk::{DiskId, Redundancy};
+use crate::disk::{DiskId, Feature, Redundancy};
 use crate::error::{Error, Result, refuse};
 use crate::meta::{Changes, Table};
 use crate::stripe::{Ledger, Placement};
@@ -41,6 +41,11 @@ impl Superparity {
     }
 }
 
+/// Bands are counted by what they survive, and only a Cauchy code survives more than three disks.
+fn is_cauchy(tolerance: usize) -> bool {
+    matches!(CodeName::default_for(tolerance), Ok(CodeName::Cauchy(_)))
+}
+
 impl Settings {
     pub(super) fn placement(&self) -> Result<Placement> {
         let code: CodeName = self.code.parse().map_err(|_| Error::Damaged)?;
@@ -49,6 +54,10 @@ impl Settings {
 
     pub fn is_grid(&self) -> bool {
         self.code.parse().is_ok_and(|code: CodeName| code.is_grid())
+    }
+
+    pub fn is_cauchy(&self) -> bool {
+        is_cauchy(self.tolerance.into())
     }
 
     fn grid(&self, members: usize) -> Option<Arc<Code>> {
@@ -96,6 +105,11 @@ impl Volume {
         let (ledger, tolerance) = (self.ledger(), self.settings.read().tolerance);
         let strongest = ledger.bands_by_tolerance.keys().fold(tolerance, |a, &b| a.max(b));
         (usize::from(strongest) + 1).max(self.fixed_copies().len())
+    }
+
+    /// Whether the settings or any band name a Cauchy code.
+    pub(super) fn uses_cauchy(&self) -> bool {
+        self.settings().is_cauchy() || self.space.strongest_band_tolerance().is_some_and(is_cauchy)
     }
 
     /// The disks of a grid that must hold the metadata, so that it is lost only with data.
@@ -154,6 +168,9 @@ impl Committer<'_> {
         settings: Settings,
         records: impl FnOnce(BandId) -> Changes,
     ) -> Result<()> {
+        if settings.is_cauchy() {
+            self.enable(Feature::CAUCHY_CODES)?;
+        }
         let (volume, old) = (self.volume, self.volume.space.placement());
         let mut records = records(volume.space.set_placement(settings.placement()?));
         records.insert(Table::Settings.only(), Some(codec::encode(&settings)));

@@ -44,7 +44,8 @@ fn create_refuses_what_cannot_be_a_pool() {
             ("create b c tiny", "free and needs"),
             ("create --code nonsense b c d", "nonsense"),
             ("create --code xcode b c d e", "xcode"),
-            ("create --parity 4 b c d e", "4"),
+            ("create --parity 4 b c d e", "it takes 5 to 128 disks"),
+            ("create --parity 7 b c d e", "from 1 to 6"),
             ("create --parity 1 --code rdp b c d e", "leave out"),
             ("create --superparity live b c d e", "no superparity disk"),
         ];

@@ -122,7 +122,8 @@ mod tests {
         assert_eq!(advice("--disks 12"), "cyclic");
         assert_eq!(advice("--disks 12 --repair-hours 168"), "star");
         assert_eq!(advice("--disks 12 --repair-hours 1week"), "star");
-        assert_eq!(advice("--disks 16 --mttf-hours 500"), "grid:3x3");
+        assert_eq!(advice("--disks 16 --mttf-hours 500"), "cauchy:6");
+        assert_eq!(advice("--disks 24 --mttf-hours 10000"), "cauchy:4");
     }
 
     #[test]

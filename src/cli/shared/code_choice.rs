@@ -6,10 +6,10 @@ use crate::code::{Code, CodeName};
 
 #[derive(clap::Args)]
 pub struct CodeChoice {
-    /// xor, evenodd, rdp, dh1, dh2, hdp, xcode, cyclic, cyclic:VECTOR, star or grid:RxC
+    /// xor, evenodd, rdp, dh1, dh2, hdp, xcode, cyclic, cyclic:VECTOR, star, grid:RxC or cauchy:T
     #[arg(long, value_name = "NAME")]
     code: Option<String>,
-    /// Lost disks to survive: 1 means xor, 2 evenodd, 3 star
+    /// Lost disks to survive: 1 means xor, 2 evenodd, 3 star, and 4, 5 or 6 cauchy:N
     #[arg(long, value_name = "N")]
     parity: Option<usize>,
 }

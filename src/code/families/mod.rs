@@ -1,5 +1,6 @@
 //! The codes, one file of equations each. Throughout, `prime` is the papers' p.
 
+pub(super) mod cauchy;
 pub(super) mod cyclic;
 pub(super) mod dh1;
 pub(super) mod dh2;

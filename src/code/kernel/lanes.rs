@@ -65,13 +65,13 @@ pub(super) unsafe fn sum<L: Lane>(target: *mut u8, sources: &[*const u8], length
 }
 
 #[inline(always)]
-unsafe fn load<L: Copy>(start: *const u8, offset: usize) -> L {
+pub(super) unsafe fn load<L: Copy>(start: *const u8, offset: usize) -> L {
     // SAFETY: the caller keeps the lane in bounds.
     unsafe { (*start.wrapping_add(offset).cast::<Unaligned<L>>()).0 }
 }
 
 #[inline(always)]
-unsafe fn store<L: Copy>(start: *mut u8, offset: usize, lane: L) {
+pub(super) unsafe fn store<L: Copy>(start: *mut u8, offset: usize, lane: L) {
     // SAFETY: the caller keeps the lane in bounds.
     unsafe { (*start.wrapping_add(offset).cast::<Unaligned<L>>()).0 = lane }
 }

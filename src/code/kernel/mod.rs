@@ -9,21 +9,29 @@ mod lanes;
 mod neon;
 mod portable;
 mod program;
+mod staged;
+mod tiled;
 
 use std::sync::LazyLock;
 
 pub(super) use program::Program;
+pub(super) use staged::Staged;
+pub(super) use tiled::Tiled;
 
-/// One instruction set's loop. Only those that this processor can run are ever constructed.
+const CACHE_LINE_BYTES: usize = 64;
+
+/// One instruction set's loops. Only those that this processor can run are ever constructed.
 #[derive(Clone, Copy)]
 pub(super) struct Kernel {
     /// See `lanes::sum`.
     sum: unsafe fn(target: *mut u8, sources: &[*const u8], length_bytes: usize),
+    /// See `staged::run`.
+    staged: unsafe fn(program: &Staged, cells: &[*mut u8], slots: *mut u8, length_bytes: usize),
 }
 
 impl Kernel {
     /// Fastest first.
-    fn available() -> impl Iterator<Item = Kernel> {
+    pub fn available() -> impl Iterator<Item = Kernel> {
         let detected = [
             #[cfg(target_arch = "x86_64")]
             avx512::detect(),

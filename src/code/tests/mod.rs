@@ -1,5 +1,6 @@
 //! Tests of the codes, and the stripes they share.
 
+mod cauchy;
 mod names;
 mod papers;
 mod recovery;

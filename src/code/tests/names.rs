@@ -36,6 +36,7 @@ fn every_built_in_code_keeps_its_meaning() {
     assert_eq!(
         digests,
         [
+            "cauchy 177cef19f35d5f40",
             "cyclic dc738881e112cb70",
             "dh1 748f33faf679e4a2",
             "dh2 2dc871d2997e494b",
@@ -70,6 +71,8 @@ fn ordinary_spellings_give_the_stored_name() {
         ("grid:2X2", "grid:2x2"),
         ("Grid:2 × 3", "grid:2x3"),
         ("grid3x2", "grid:3x2"),
+        ("Cauchy 5", "cauchy:5"),
+        ("cauchy-06", "cauchy:6"),
         ("Cyclic:P110", "cyclic:p,1,1,0"),
     ] {
         assert_eq!(typed.parse::<CodeName>().unwrap().to_string(), stored);
@@ -85,14 +88,17 @@ fn a_count_that_does_not_fit_is_refused_with_those_that_do() {
     assert_eq!(
         refusal("grid:3x3", 9),
         "grid:3x3 does not fit 9 disks: it takes 15 or 16 disks; \
-         with 9 disks use xor, evenodd, rdp, cyclic, star or grid:2x2"
+         with 9 disks use xor, evenodd, rdp, cyclic, star, grid:2x2, cauchy:4, cauchy:5 or \
+         cauchy:6"
     );
     assert!(refusal("dh1", 6).contains("it takes 5, 7, 11, 13, "));
     assert!(refusal("evenodd", 2).ends_with("it takes 3 to 128 disks; with 2 disks use xor"));
     assert!(refusal("xor", 0).contains("it takes 2 to 128 disks"));
     assert!(refusal("cyclic:p110", 5).contains("it takes 4 disks"));
     assert!(refusal("hdp", usize::MAX).ends_with("the limit is 128"));
-    assert_eq!(CodeName::default_for(4), Err(CodeError::UnknownParity(4)));
+    assert!(refusal("cauchy:6", 6).contains("it takes 7 to 128 disks"));
+    assert_eq!(CodeName::default_for(4), Ok(CodeName::Cauchy(4)));
+    assert_eq!(CodeName::default_for(7), Err(CodeError::UnknownParity(7)));
 }
 
 #[test]
@@ -107,6 +113,9 @@ fn malformed_names_are_refused() {
         ("grid:1x5", "not a grid"),
         ("grid:11x11", "not a grid"),
         ("grid:4294967296x4294967296", "not a grid"),
+        ("cauchy", "not a Cauchy code"),
+        ("cauchy:3", "not a Cauchy code"),
+        ("cauchy:7", "not a Cauchy code"),
         ("cyclic:", "too few"),
         (&long, "too many"),
         ("cyclic:0110", "no p"),

@@ -83,6 +83,8 @@ fn an_update_touches_the_published_number_of_parity_cells() {
     for code in codes_on(4..=20) {
         let prime = code.rows() + 1;
         let expected = match code.name() {
+            // It depends on the matrix, which `cauchy.rs` checks.
+            CodeName::Cauchy(_) => continue,
             CodeName::Xor => vec![1],
             CodeName::Evenodd => vec![2, prime],
             CodeName::Rdp => vec![2, 3],

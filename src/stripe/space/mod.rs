@@ -106,6 +106,13 @@ impl Space {
         self.account.lock().ledger.clone()
     }
 
+    /// The most lost disks that any band survives, committed or not.
+    pub fn strongest_band_tolerance(&self) -> Option<usize> {
+        let account = self.account.lock();
+        let committed = account.ledger.bands_by_tolerance.keys().map(|&count| count.into());
+        committed.chain(account.fresh.iter().map(|band| band.code.tolerance())).max()
+    }
+
     pub fn garbage_blocks(&self) -> u64 {
         self.account.lock().ledger.garbage_blocks
     }
