@@ -36,28 +36,32 @@ fn main() -> anyhow::Result<()> {
     let Some(isal) = Isal::load() else {
         anyhow::bail!("libisal.so.2 was not found; install ISA-L (libisal-dev on Debian)");
     };
-    println!(
-        "GB/s of data, best of {ROUNDS} interleaved rounds. A rebuild is of two disks, one for xor."
-    );
-    println!(
-        "\n{:9} {:>5} {:>5} {:>9} {:>8} {:>7} {:>7} {:>6} {:>8} {:>14} {:>6}",
-        "code",
-        "data",
-        "disks",
-        "strip KiB",
-        "xor_gen",
-        "encode",
-        "pq_gen",
-        "ratio",
-        "rebuild",
-        "ec_encode_data",
-        "ratio"
-    );
-    for &strip_kib in &args.strip_kib {
-        for data_disks in [4, 8, 12] {
-            for code in codes_for(data_disks) {
-                if args.codes.is_empty() || args.codes.contains(code.name()) {
-                    compare(&isal, &code, strip_kib << 10);
+    println!("GB/s of data, best of {ROUNDS} interleaved rounds.");
+    let is_chosen = |name: &CodeName| args.codes.is_empty() || args.codes.contains(name);
+    let strips_bytes = Vec::from_iter(args.strip_kib.iter().map(|kib| kib << 10));
+    let mut few_parities = Vec::from_iter([4, 8, 12].into_iter().flat_map(codes_for));
+    few_parities.retain(|code| is_chosen(code.name()));
+    if !few_parities.is_empty() {
+        println!("\nA rebuild is of two disks, one for xor.");
+        println!(
+            "code       data disks strip KiB  xor_gen  encode  pq_gen  ratio  rebuild ec_encode_data  ratio"
+        );
+        for &strip_bytes in &strips_bytes {
+            few_parities.iter().for_each(|code| compare(&isal, code, strip_bytes));
+            println!();
+        }
+    }
+    let many_parities = Vec::from_iter((4..=6).map(CodeName::Cauchy).filter(is_chosen));
+    if !many_parities.is_empty() {
+        println!(
+            "\nA rebuild is of a disk for each parity, data first. The first strips are a pool's."
+        );
+        println!("code       data disks strip KiB ec_encode_data  encode  ratio  rebuild  ratio");
+        for strip_bytes in [0].into_iter().chain(strips_bytes) {
+            for name in &many_parities {
+                let parity = Code::get(name, MAX_DISKS)?.tolerance();
+                for data_disks in [4, 8, 12, 24] {
+                    compare_at_parity(&isal, &*Code::get(name, data_disks + parity)?, strip_bytes);
                 }
             }
             println!();
@@ -70,7 +74,7 @@ fn data_disks(code: &Code) -> usize {
     code.data_cells().len().div_ceil(code.rows())
 }
 
-/// Each kind of code on the fewest disks that give it this many disks of data.
+/// Each kind of code with up to three parities, on the fewest disks that give it this many disks of data.
 fn codes_for(least_data_disks: usize) -> Vec<Arc<Code>> {
     let mut codes: Vec<Arc<Code>> = Vec::new();
     for disks in least_data_disks..=MAX_DISKS.min(2 * least_data_disks) {
@@ -79,7 +83,10 @@ fn codes_for(least_data_disks: usize) -> Vec<Arc<Code>> {
             let is_same_kind = |other: &Arc<Code>| {
                 std::mem::discriminant(other.name()) == std::mem::discriminant(&name)
             };
-            if data_disks(&code) >= least_data_disks && !codes.iter().any(is_same_kind) {
+            if code.tolerance() <= 3
+                && data_disks(&code) >= least_data_disks
+                && !codes.iter().any(is_same_kind)
+            {
                 codes.push(code);
             }
         }
@@ -87,22 +94,28 @@ fn codes_for(least_data_disks: usize) -> Vec<Arc<Code>> {
     codes
 }
 
-/// Prints one line. Every contender works on the same memory.
-fn compare(isal: &Isal, code: &Code, strip_bytes: usize) {
-    let rows = code.rows();
-    let cell_bytes = ((strip_bytes / rows + BLOCK_BYTES / 2) / BLOCK_BYTES).max(1) * BLOCK_BYTES;
-    let strip_bytes = cell_bytes * rows;
-    let data_disks = data_disks(code);
-    let stripe_bytes = strip_bytes * code.columns().max(data_disks + 2);
-    let mut memory = vec![0; stripe_bytes + BLOCK_BYTES];
-    fastrand::Rng::with_seed(1).fill(&mut memory);
-    let padding = memory.as_ptr().align_offset(BLOCK_BYTES);
-    let stripe = &mut memory[padding..padding + stripe_bytes];
+fn cell_bytes(code: &Code, strip_bytes: usize) -> usize {
+    ((strip_bytes / code.rows() + BLOCK_BYTES / 2) / BLOCK_BYTES).max(1) * BLOCK_BYTES
+}
 
-    let lost_columns = &[0, 2][..code.tolerance().min(2)];
-    let missing: Vec<Cell> = (0..rows * code.columns())
+/// Random bytes that start on a page.
+fn random_stripe(memory: &mut Vec<u8>, stripe_bytes: usize) -> &mut [u8] {
+    memory.resize(stripe_bytes + BLOCK_BYTES, 0);
+    fastrand::Rng::with_seed(1).fill(memory);
+    let padding = memory.as_ptr().align_offset(BLOCK_BYTES);
+    &mut memory[padding..padding + stripe_bytes]
+}
+
+/// The schedule that rebuilds some columns, once it has been seen to.
+fn checked_rebuild(
+    code: &Code,
+    lost_columns: &[usize],
+    stripe: &mut [u8],
+    cell_bytes: usize,
+) -> Arc<Schedule> {
+    let missing: Vec<Cell> = (0..code.rows() * code.columns())
         .filter(|&cell| {
-            lost_columns.contains(&(cell / rows)) && code.kind(cell) != CellKind::Unused
+            lost_columns.contains(&(cell / code.rows())) && code.kind(cell) != CellKind::Unused
         })
         .collect();
     let rebuild = code.decode(&missing, &missing).expect("the loss is tolerated");
@@ -111,7 +124,43 @@ fn compare(isal: &Isal, code: &Code, strip_bytes: usize) {
     missing.iter().for_each(|cell| stripe[cell * cell_bytes..][..cell_bytes].fill(0));
     runner(&rebuild, stripe, cell_bytes)();
     assert!(*stripe == *encoded, "{code:?} rebuilds the wrong bytes");
+    rebuild
+}
 
+/// Prints one line, beside Reed-Solomon with as many parities on the same memory.
+fn compare_at_parity(isal: &Isal, code: &Code, strip_bytes: usize) {
+    let (cell_bytes, parity) = (cell_bytes(code, strip_bytes), code.tolerance());
+    let (strip_bytes, mut memory) = (cell_bytes * code.rows(), Vec::new());
+    let stripe = random_stripe(&mut memory, strip_bytes * code.columns());
+    let rebuild = checked_rebuild(code, &Vec::from_iter(0..parity), stripe, cell_bytes);
+    let mut best_seconds = [f64::INFINITY; 3];
+    for _ in 0..ROUNDS {
+        let seconds = [
+            time(isal.ec_encode_data(strips(stripe, strip_bytes, code.columns()), parity)),
+            time(runner(code.encode(), stripe, cell_bytes)),
+            time(runner(&rebuild, stripe, cell_bytes)),
+        ];
+        best_seconds = std::array::from_fn(|index| best_seconds[index].min(seconds[index]));
+    }
+    let data_bytes = (data_disks(code) * strip_bytes) as f64;
+    let [ec_encode_data, encode, rebuild] = best_seconds.map(|seconds| data_bytes / seconds / 1e9);
+    println!(
+        "{:9} {:5} {:5} {:9} {ec_encode_data:14.1} {encode:7.1} {:6.2} {rebuild:8.1} {:6.2}",
+        code.name(),
+        data_disks(code),
+        code.columns(),
+        strip_bytes >> 10,
+        encode / ec_encode_data,
+        rebuild / ec_encode_data,
+    );
+}
+
+/// Prints one line, beside RAID 5 and RAID 6. Every contender works on the same memory.
+fn compare(isal: &Isal, code: &Code, strip_bytes: usize) {
+    let (cell_bytes, data_disks) = (cell_bytes(code, strip_bytes), data_disks(code));
+    let (strip_bytes, mut memory) = (cell_bytes * code.rows(), Vec::new());
+    let stripe = random_stripe(&mut memory, strip_bytes * code.columns().max(data_disks + 2));
+    let rebuild = checked_rebuild(code, &[0, 2][..code.tolerance().min(2)], stripe, cell_bytes);
     let mut best_seconds = [f64::INFINITY; 5];
     for _ in 0..ROUNDS {
         let seconds = [
@@ -119,7 +168,7 @@ fn compare(isal: &Isal, code: &Code, strip_bytes: usize) {
             time(runner(code.encode(), stripe, cell_bytes)),
             time(isal.pq_gen(strips(stripe, strip_bytes, data_disks + 2))),
             time(runner(&rebuild, stripe, cell_bytes)),
-            time(isal.ec_encode_data(strips(stripe, strip_bytes, data_disks + 2))),
+            time(isal.ec_encode_data(strips(stripe, strip_bytes, data_disks + 2), 2)),
         ];
         best_seconds = std::array::from_fn(|index| best_seconds[index].min(seconds[index]));
     }

@@ -46,22 +46,28 @@ impl Isal {
         generate(self.pq_gen, strips)
     }
 
-    /// The work of a Reed-Solomon rebuild of the last two strips. Its speed does not depend on
-    /// the coefficients, so these are arbitrary.
-    pub fn ec_encode_data<'a>(&self, mut strips: Vec<&'a mut [u8]>) -> impl FnMut() + use<'a> {
-        let source_count = strips.len() - 2;
-        let matrix: Vec<u8> = (2..).take(2 * source_count).collect();
+    /// The work of a Reed-Solomon encode or rebuild of the last `count` strips. Its speed does
+    /// not depend on the coefficients, so these are arbitrary.
+    pub fn ec_encode_data<'a>(
+        &self,
+        mut strips: Vec<&'a mut [u8]>,
+        count: usize,
+    ) -> impl FnMut() + use<'a> {
+        let source_count = strips.len() - count;
+        let matrix: Vec<u8> = (2..=u8::MAX).cycle().take(count * source_count).collect();
         let mut tables = vec![0; 32 * matrix.len()];
-        let k = source_count as c_int;
+        let (k, rows) = (source_count as c_int, count as c_int);
         // SAFETY: the tables take 32 bytes for each coefficient.
-        unsafe { (self.ec_init_tables)(k, 2, matrix.as_ptr(), tables.as_mut_ptr()) };
+        unsafe { (self.ec_init_tables)(k, rows, matrix.as_ptr(), tables.as_mut_ptr()) };
         let encode = self.ec_encode_data;
         let mut starts = starts(&mut strips);
         move || {
             let (data, coding) = starts.split_at_mut(source_count);
             let length = strips[0].len() as c_int;
             // SAFETY: the closure holds the strips, which all have this length.
-            unsafe { encode(length, k, 2, tables.as_ptr(), data.as_mut_ptr(), coding.as_mut_ptr()) }
+            unsafe {
+                encode(length, k, rows, tables.as_ptr(), data.as_mut_ptr(), coding.as_mut_ptr())
+            }
         }
     }
 }
