@@ -53,6 +53,8 @@ codes! {
     xcode: "--code xcode", "xcode", 7, 2;
     cyclic: "--code cyclic", "cyclic", 6, 2;
     star: "--parity 3", "star", 8, 3;
+    cauchy_4: "--parity 4", "cauchy:4", 9, 4;
+    cauchy_6: "--parity 6", "cauchy:6", 13, 6;
     grid: "--code grid:2x2", "grid:2x2", 8, 2;
 }
 

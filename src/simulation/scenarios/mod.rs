@@ -1,6 +1,7 @@
 //! Directed tests: each sets up one situation on simulated disks and checks one claim.
 
 mod allocations;
+mod cauchy;
 mod churn;
 mod clones;
 mod costs;

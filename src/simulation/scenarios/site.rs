@@ -27,7 +27,7 @@ pub const SMALL_DISK: u64 = 16 << 20;
 pub const LARGE_DISK: u64 = 256 << 20;
 
 /// Every family of codes, on a count of disks that fits it.
-pub const CODES: [(&str, usize); 11] = [
+pub const CODES: [(&str, usize); 12] = [
     ("xor", 4),
     ("evenodd", 3),
     ("evenodd", 6),
@@ -39,6 +39,7 @@ pub const CODES: [(&str, usize); 11] = [
     ("xcode", 5),
     ("star", 7),
     ("grid:2x2", 8),
+    ("cauchy:4", 6),
 ];
 
 /// Disks are numbered from 0 in the order of `drives`.

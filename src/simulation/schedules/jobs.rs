@@ -122,6 +122,11 @@ impl World {
             require!(Conduct, errors == 0, "a sound drive was blamed: {disk:?}");
         }
         self.check_metadata_disks(&status)?;
+        if self.rig.pool.volume().wanted_copies() > 4 {
+            let is_flagged = status.features.iter().any(|name| name == "cauchy-codes");
+            require!(Conduct, is_flagged, "a Cauchy code lacks its flag: {status:?}");
+            self.note("mend with a Cauchy code", ());
+        }
         for drive in self.drives() {
             if !status.disks.iter().any(|disk| drive_of(disk) == drive) {
                 require!(Conduct, !self.host.is_in_use(drive), "drive {drive} was not released");

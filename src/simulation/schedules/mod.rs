@@ -73,6 +73,7 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
         "metadata disk mended",
         "restripe",
         "seal",
+        "mend with a Cauchy code",
         "degraded read",
         "delta update",
         "mount with deferred overwrites",

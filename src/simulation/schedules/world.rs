@@ -15,7 +15,7 @@ use crate::sabotage::Omit;
 use crate::simulation::rig::{Rig, homes};
 
 /// Codes with a number of disks that fits each.
-const LAYOUTS: [(&str, usize); 20] = [
+const LAYOUTS: [(&str, usize); 23] = [
     ("evenodd", 6),
     ("evenodd", 6),
     ("evenodd", 6),
@@ -36,6 +36,9 @@ const LAYOUTS: [(&str, usize); 20] = [
     ("grid:2x2", 8),
     ("grid:2x2", 9),
     ("grid:2x3", 12),
+    ("cauchy:4", 9),
+    ("cauchy:5", 7),
+    ("cauchy:6", 10),
 ];
 
 #[derive(Debug, PartialEq)]

@@ -19,8 +19,9 @@ check_fixture() {
 
 suite() {
     local fixtures=$checkout/tests/fixtures/format-1 layout code
-    with_neon "$AARCH64_TESTS" code::kernel | tee results
+    with_neon "$AARCH64_TESTS" code::kernel every_kernel | tee results
     grep -q 'every_kernel_matches.* ok$' results
+    grep -q 'every_kernel_computes.* ok$' results
 
     tar --extract --xattrs --file "$fixtures/files.tar.gz"
     for layout in xor:1 evenodd:2 xcode:2 star:3; do

@@ -1,0 +1,35 @@
+# shellcheck shell=bash disable=SC2154
+# The last release refuses a pool that has a Cauchy code, and takes it again once that has gone.
+
+checksum_disks() {
+    find "${disks[@]}" -type f -exec cksum {} + | sort
+}
+
+suite() {
+    local new=$TWILLFS old=$TWILLFS_RELEASE before
+    seq 300000 >numbers
+    TWILLFS=$old
+    start_pool healthy
+    cp numbers "$mnt"
+    unmount_pool
+
+    TWILLFS=$new
+    mount_pool
+    twillfs restripe --parity 4 "$mnt"
+    cp numbers "$mnt/more"
+    unmount_pool
+
+    before=$(checksum_disks)
+    refuses 3 "$old" mount "${disks[@]}" "$mnt" 2>complaint
+    grep 'written by a newer twillfs' complaint
+    [[ $(checksum_disks) == "$before" ]] || fail "the last release changed the pool"
+
+    mount_pool
+    twillfs restripe --parity 2 "$mnt"
+    unmount_pool
+    TWILLFS=$old
+    mount_pool
+    cmp numbers "$mnt/numbers"
+    cmp numbers "$mnt/more"
+    finish_pool healthy
+}
