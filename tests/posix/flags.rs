@@ -103,6 +103,20 @@ fn flags_show_in_each_form_and_outlive_a_remount() {
 }
 
 #[test]
+fn the_stored_pool_has_its_flags() {
+    sandboxed(|| {
+        let archive =
+            concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/file-flags/crashed.tar.gz");
+        command("tar").args(["-xzf", archive]).succeeds();
+        let disks = (1..=6).map(|number| format!("disks/{number}").into()).collect();
+        let pool = &Pool { disks, ..Pool::blank("pool", &[]) };
+        pool.mount("");
+        let listed = shell(pool, "cd files; lsattr -d tiny large folder nothing | tr -d -");
+        assert_eq!(listed, "i tiny\na large\nia folder\n nothing\n");
+    });
+}
+
+#[test]
 fn only_a_caller_with_the_capability_changes_flags() {
     on_pool(|pool| {
         let path = &pool.path("file");

@@ -12,6 +12,7 @@ mod lifetime;
 mod listing;
 mod mapped;
 mod names;
+mod opens;
 mod overlay;
 mod permissions;
 mod room;
