@@ -13,6 +13,8 @@ pub enum EventKind {
     RedundancyRegained,
     DamageFound,
     DiskChanged,
+    SpareUsed,
+    SpareUnusable,
 }
 
 #[derive(Clone, Debug)]
@@ -34,6 +36,8 @@ impl EventKind {
             EventKind::RedundancyRegained => "redundancy-regained",
             EventKind::DamageFound => "damage-found",
             EventKind::DiskChanged => "disk-changed",
+            EventKind::SpareUsed => "spare-used",
+            EventKind::SpareUnusable => "spare-unusable",
         }
     }
 }
@@ -42,6 +46,7 @@ impl Events {
     pub fn announce(&self, kind: EventKind, disk: Option<PathBuf>, message: String) {
         match kind {
             EventKind::RedundancyLost | EventKind::DamageFound => log::warn!("{message}"),
+            EventKind::SpareUsed | EventKind::SpareUnusable => log::warn!("{message}"),
             EventKind::RedundancyRegained | EventKind::DiskChanged => log::info!("{message}"),
         }
         let mut waiting = self.waiting.lock();

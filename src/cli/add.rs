@@ -9,9 +9,10 @@ use super::shared::health::is_present;
 use super::shared::output::say;
 use super::shared::target::Target;
 use crate::control::Request;
+use crate::disk::Role;
 use crate::text::{plain, size};
 
-/// Grow a pool by one disk
+/// Grow a pool by one disk, or give it a spare
 ///
 /// New bands use the disk at once. `twillfs restripe` spreads old data over it too.
 #[derive(clap::Args)]
@@ -19,6 +20,9 @@ pub struct Args {
     /// Keep only metadata on it: for an SSD beside hard disks
     #[arg(long)]
     metadata: bool,
+    /// Keep it idle until a data disk fails, or with --metadata a metadata disk
+    #[arg(long)]
+    spare: bool,
     /// The pool's mountpoint
     #[arg(value_name = "MNT")]
     mountpoint: PathBuf,
@@ -37,6 +41,12 @@ pub fn run(args: Args) -> Result<u8> {
         "an absent member was last seen at {name}; take it back with `twillfs online`, or put a \
          new disk in its place with `twillfs replace`"
     );
+    if args.spare {
+        let role = if args.metadata { Role::Metadata } else { Role::Data };
+        target.take_in(&args.directory, Request::AddSpare { path, role })?;
+        say(format!("Added {} as a spare.", plain(&args.directory)))?;
+        return Ok(EXIT_OK);
+    }
     if args.metadata {
         target.take_in(&args.directory, Request::AddMetadata { path })?;
         say(format!("Added {} as a metadata disk.", plain(&args.directory)))?;

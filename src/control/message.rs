@@ -7,6 +7,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use super::{SnapshotInfo, SnapshotRequest};
+use crate::disk::Role;
 use crate::pool::Status;
 use crate::repair::{JobKind, JobRequest, JobStatus, Outcome};
 
@@ -30,6 +31,13 @@ pub(crate) enum Request {
     /// Not a field of `Add`, which an older daemon would ignore.
     AddMetadata {
         path: OsString,
+    },
+    AddSpare {
+        path: OsString,
+        role: Role,
+    },
+    RemoveSpare {
+        disk: OsString,
     },
     Replace {
         old: OsString,

@@ -106,6 +106,10 @@ impl Service {
             Request::AddMetadata { path } => {
                 return Ok(Reply::Notes(self.pool.add_metadata_disk(&self.disk_path(path)?)?));
             }
+            Request::AddSpare { path, role } => {
+                return Ok(Reply::Notes(self.pool.add_spare(&self.disk_path(path)?, role)?));
+            }
+            Request::RemoveSpare { disk } => self.pool.remove_spare(&disk)?,
             Request::Replace { old, new } => {
                 let new = self.disk_path(new)?;
                 self.pool.replace(&old, &new)?;
@@ -148,13 +152,12 @@ impl Service {
         let name = plain(&path);
         let new = Path::new(&name);
         ensure!(new.is_absolute(), "{name} is not an absolute path");
-        for disk in self.pool.status().disks {
-            let member = Path::new(&disk.path);
+        for disk in self.pool.status().paths() {
+            let member = Path::new(disk);
             ensure!(
                 new == member || !(new.starts_with(member) || member.starts_with(new)),
-                "{name} and the member {} are one inside the other; give each disk a directory \
-                 of its own",
-                disk.path
+                "{name} and the member {disk} are one inside the other; give each disk a directory \
+                 of its own"
             );
         }
         Ok(path.into())

@@ -28,6 +28,9 @@ impl Feature {
     /// Held while any file, live or in a snapshot, is immutable or append-only.
     pub const FILE_FLAGS: Feature = Feature { bit: 4, name: "file-flags" };
 
+    /// The pool has spares, and the labels end with a list of them.
+    pub const SPARES: Feature = Feature { bit: 5, name: "spares" };
+
     /// The settings or a band name a code with four or more parities.
     pub const CAUCHY_CODES: Feature = Feature { bit: 6, name: "cauchy-codes" };
 
@@ -42,6 +45,7 @@ impl Feature {
         Feature::SNAPSHOTS,
         Feature::CLONES,
         Feature::FILE_FLAGS,
+        Feature::SPARES,
         Feature::CAUCHY_CODES,
         #[cfg(test)]
         Feature::TRIAL,

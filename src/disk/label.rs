@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::{BLOCK_BYTES, Disk, Features, FileId, Role};
+use super::{BLOCK_BYTES, Disk, Features, FileId, Role, Spare};
 
 const MAGIC: &[u8; 8] = b"twillfs\n";
 const FORMAT_VERSION: u32 = 1;
@@ -45,6 +45,9 @@ pub struct Roster {
     /// Kept in the header, where every release looks. `flags` adds what follows from the members.
     #[serde(skip)]
     pub features: Features,
+    /// Kept after the roster, like the roles.
+    #[serde(skip)]
+    pub spares: Vec<Spare>,
 }
 
 /// A forced mount, after which the disks left out may have a history of their own.
@@ -128,6 +131,11 @@ impl Identity {
     pub fn name(&self) -> String {
         format!("{:016x}", self.serial)
     }
+
+    /// Whether a user may mean this disk by a path or an id.
+    pub fn goes_by(&self, name: &OsStr) -> bool {
+        self.path() == Path::new(name) || name == self.name().as_str()
+    }
 }
 
 impl Member {
@@ -204,6 +212,8 @@ impl Roster {
             && self.data_members().next().is_some()
             && self.members.is_sorted_by(|a, b| a.id < b.id)
             && self.members.iter().all(|member| member.id.0 < self.next_disk)
+            && self.spares.len() <= crate::code::MAX_DISKS
+            && self.spares.iter().all(|spare| self.by_serial(spare.identity.serial).is_none())
             && (1..u64::MAX / 2).contains(&self.epoch)
     }
 }

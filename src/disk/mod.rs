@@ -11,6 +11,7 @@ mod roles;
 mod set;
 #[cfg(test)]
 pub mod sim;
+mod spares;
 mod stopwatch;
 mod writes;
 
@@ -23,6 +24,7 @@ pub use label::{DiskId, Member, MetadataCopy, Standing};
 pub use probe::{Candidate, Probe};
 pub use roles::Role;
 pub use set::{DiskSet, Fault, Link, Redundancy};
+pub use spares::Spare;
 pub use stopwatch::Stopwatch;
 pub use writes::Writes;
 

@@ -5,12 +5,14 @@
 
 use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
+
 use super::label::{Label, Roster, Standing};
 use super::{DiskId, DiskSet, Feature, Features, Member, MetadataCopy};
 use crate::codec;
 
 /// What a member is for. It never changes, and a replacement takes it over.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     #[default]
     Data,
@@ -38,31 +40,42 @@ impl Roster {
         active.map(|member| member.id).collect()
     }
 
-    /// The flags of its labels. That for metadata disks follows from the members, so it comes in
-    /// the same round as the first and goes with the last.
+    /// The flags of its labels. Those for metadata disks and spares follow from the disks, so each
+    /// comes in the same round as the first and goes with the last.
     pub fn flags(&self) -> Features {
-        self.features.with(Feature::METADATA_DISKS, !self.metadata_disks().is_empty())
+        (self.features.with(Feature::METADATA_DISKS, !self.metadata_disks().is_empty()))
+            .with(Feature::SPARES, !self.spares.is_empty())
     }
 }
 
 impl Label {
-    /// Appends the body, which ends with the list of metadata disks if there are any.
+    /// Appends the body, which ends with the metadata disks and the spares, if there are any.
     pub(super) fn encode_body(&self, bytes: &mut Vec<u8>) {
         codec::encode_into(self, bytes);
         let ids = self.roster.metadata_disks();
         if !ids.is_empty() {
             codec::encode_into(&ids, bytes);
         }
+        if !self.roster.spares.is_empty() {
+            codec::encode_into(&self.roster.spares, bytes);
+        }
     }
 
     pub(super) fn decode_body(body: &[u8], flags: Features) -> Option<Label> {
-        let is_listed = flags.has(Feature::METADATA_DISKS);
-        let (mut label, ids): (Label, Vec<DiskId>) =
-            if is_listed { codec::decode(body).ok()? } else { (codec::decode(body).ok()?, vec![]) };
+        let lists = (flags.has(Feature::METADATA_DISKS), flags.has(Feature::SPARES));
+        let decoded = match lists {
+            (false, false) => codec::decode(body).map(|label| (label, vec![], vec![])),
+            (true, false) => codec::decode(body).map(|(label, ids)| (label, ids, vec![])),
+            (false, true) => codec::decode(body).map(|(label, spares)| (label, vec![], spares)),
+            (true, true) => codec::decode(body),
+        };
+        let (mut label, ids, spares): (Label, Vec<DiskId>, _) = decoded.ok()?;
         for id in ids {
             label.roster.member_mut(id)?.role = Role::Metadata;
         }
-        label.roster.features = flags.with(Feature::METADATA_DISKS, false);
+        label.roster.spares = spares;
+        label.roster.features =
+            flags.with(Feature::METADATA_DISKS, false).with(Feature::SPARES, false);
         (label.roster.flags() == flags).then_some(label)
     }
 }

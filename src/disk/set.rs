@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use self::tenure::{TakenOver, Tenure};
 use super::label::{Label, Member, MetadataCopy, Roster, Standing};
-use super::{DiskId, Drive, Lane};
+use super::{DiskId, Drive, Lane, Spare};
 use crate::code::Code;
 use crate::error::{Error, Result};
 use crate::text;
@@ -139,6 +139,10 @@ impl DiskSet {
 
     pub fn roster(&self) -> Roster {
         self.state.lock().roster.clone()
+    }
+
+    pub fn spares(&self) -> Vec<Spare> {
+        self.state.lock().roster.spares.clone()
     }
 
     pub fn member(&self, id: DiskId) -> Option<Member> {

@@ -24,6 +24,7 @@ pub struct Assembly {
     pub members: BTreeMap<DiskId, Labelled>,
     /// Disks that are being replaced.
     pub predecessors: BTreeMap<DiskId, Labelled>,
+    pub spares: Vec<Labelled>,
     /// Listed directories with no label, where a late disk may yet appear.
     pub bare_paths: Vec<PathBuf>,
     pub warnings: Vec<String>,
@@ -94,6 +95,8 @@ pub fn gather(
         let roster = newest.expect("there is a disk").clone();
         let identities = (roster.members.iter())
             .flat_map(|member| member.predecessor.iter().chain([&member.identity]))
+            // A spare has the newest label if a crash came just as it stepped in.
+            .chain(roster.spares.iter().map(|spare| &spare.identity))
             .filter(|identity| !disks.iter().any(|disk| disk.label.serial == identity.serial));
         let hints: Vec<PathBuf> = (identities.map(|identity| identity.path().to_owned()))
             .filter(|path| searched.insert(path.clone()))
@@ -119,6 +122,7 @@ pub fn gather(
         roster,
         members: BTreeMap::new(),
         predecessors: BTreeMap::new(),
+        spares: Vec::new(),
         bare_paths,
         warnings,
     };
@@ -139,6 +143,7 @@ impl Assembly {
                 .warnings
                 .push(format!("{} is still busy; it rejoins when it is free", disk.path())),
             (None, Some(member)) => drop(self.predecessors.insert(member.id, disk)),
+            (None, None) if self.roster.spare(serial).is_some() => self.spares.push(disk),
             (None, None) => {
                 self.warnings.push(format!(
                     "{} is no longer a member of the pool, and is ignored",

@@ -20,12 +20,13 @@ impl Pool {
     /// The member that a user means by a path or an id.
     pub fn find_member(&self, name: &OsStr) -> Result<Member> {
         let (members, online) = (self.disks.roster().members, self.disks.online());
-        let is_named = |member: &&Member| {
-            member.identity.path() == Path::new(name) || name == member.identity.name().as_str()
-        };
-        let named: Vec<&Member> = members.iter().filter(is_named).collect();
+        let named: Vec<&Member> =
+            members.iter().filter(|member| member.identity.goes_by(name)).collect();
         match named[..] {
             [member] => Ok(member.clone()),
+            [] if self.find_spare(name).is_some() => {
+                refuse!("{} is a spare, and no member; `twillfs remove` releases it", plain(name))
+            }
             [] => refuse!(
                 "{} is not a disk of this pool; `twillfs status` lists their paths and ids",
                 plain(name)
@@ -66,6 +67,9 @@ impl Pool {
     /// Takes a member back, wherever it now is.
     pub fn online(&self, path: &Path) -> Result<()> {
         let _searching = self.claim_path(path);
+        if self.ready_spare_at(path).is_some() {
+            return Ok(());
+        }
         let committer = self.volume.lock_even_if_read_only();
         let here = self.disks.select(|member, _| member.identity.path() == path);
         here.into_iter().for_each(|id| self.disks.release_faulted(id));
@@ -74,6 +78,9 @@ impl Pool {
                 "{error}; mount the disk there, or rebuild it with `twillfs replace`"
             ))
         })?;
+        if self.is_spare(&disk) {
+            return self.welcome_spare(disk).and_then(|()| self.record_members());
+        }
         if let Some(id) = self.successor_of(&disk) {
             self.welcome_predecessor(&committer, id, disk);
             return Ok(());
@@ -211,6 +218,7 @@ impl Pool {
         // Finds out if the member that was at this path has been wiped, and so releases it.
         self.volume.measure();
         let mut candidate = self.probe(path)?;
+        self.require_no_spare(&candidate)?;
         // An `add` or `replace` cut short leaves a label that the pool never counted, and no more.
         let roster = self.disks.roster();
         if let Found::Label(label) = &candidate.found
@@ -234,15 +242,18 @@ impl Pool {
 
     /// A warning if the disk in use at `path` shares its device with another.
     pub fn shared_device_warning(&self, path: &Path) -> Option<String> {
-        let device = |id: DiskId| {
-            let space = self.disks.drive(id)?.submit(Lane::Read, |disk| disk.space());
-            Some(space.wait_if(false)?.ok()?.device)
-        };
         let here = self.disks.select(|member, online| online && member.identity.path() == path);
-        let shared = device(*here.first()?)?;
-        let mut sharing = self.disks.online();
-        sharing.retain(|&id| device(id) == Some(shared));
+        let sharing = self.online_on(self.device_of(*here.first()?)?);
         let paths = [self.disks.paths(&sharing)];
         (sharing.len() > 1).then(|| blank::shared_device_warning(&paths))
+    }
+
+    pub(super) fn online_on(&self, device: u64) -> BTreeSet<DiskId> {
+        self.disks.online().into_iter().filter(|&id| self.device_of(id) == Some(device)).collect()
+    }
+
+    fn device_of(&self, id: DiskId) -> Option<u64> {
+        let space = self.disks.drive(id)?.submit(Lane::Read, |disk| disk.space());
+        Some(space.wait_if(false)?.ok()?.device)
     }
 }

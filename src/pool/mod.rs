@@ -13,6 +13,7 @@ mod labels;
 mod members;
 mod open;
 mod replace;
+mod spares;
 mod status;
 mod watch;
 
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 
 pub use self::create::{CreateOptions, Created};
 pub use self::open::Options;
+pub use self::spares::{DEFAULT_SPARE_AFTER, SpareState, SpareStatus};
 pub use self::status::{DiskState, DiskStatus, PoolState, Status};
 use crate::disk::DiskSet;
 use crate::error::Result;
@@ -36,6 +38,7 @@ pub struct Pool {
     /// Held by whoever is looking at disks that are not in use.
     searching: Mutex<()>,
     watch: Mutex<watch::Watch>,
+    spares: Mutex<spares::Spares>,
     observer: Mutex<events::Observer>,
     events: Arc<Events>,
 }
@@ -59,6 +62,7 @@ impl Pool {
         let committer = self.volume.lock_even_if_read_only();
         let result = committer.close();
         self.disks.release_all();
+        self.release_spares();
         self.watch.lock().stop();
         result
     }

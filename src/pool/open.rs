@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::Pool;
 use super::assemble::{self, Assembly, DEFAULT_DISK_TIMEOUT};
 use super::attach::{TAKEN_OFFLINE, attach};
+use super::spares::Spares;
 use super::watch::Watch;
 use crate::disk::label::{Fork, Roster};
 use crate::disk::{DiskId, DiskSet, Drive, Host, MetadataCopy, Redundancy, Standing};
@@ -30,6 +31,9 @@ pub struct Options {
     /// With `read_only`: open however much data is out of reach.
     pub salvage: bool,
     pub disk_timeout: Option<Duration>,
+    /// How long a member may be missing before a spare takes its place. With None, no spare takes
+    /// any place by itself.
+    pub spare_after: Option<Duration>,
     #[cfg(test)]
     pub omit: Option<crate::sabotage::Omit>,
 }
@@ -134,16 +138,18 @@ impl Pool {
         warnings.extend(
             read_only_because.iter().map(|cause| format!("the pool is read-only, because {cause}")),
         );
-        let pool = Pool {
+        let mut pool = Pool {
             volume: Arc::new(volume),
             disks,
             warnings,
             read_only_because,
             searching: Mutex::default(),
             watch: Mutex::new(Watch::new(assembly.bare_paths, !options.read_only)),
+            spares: Mutex::new(Spares::new(options.spare_after)),
             observer: Mutex::default(),
             events,
         };
+        pool.warnings.extend(pool.seat_spares(assembly.spares));
         pool.observe();
         Ok(Arc::new(pool))
     }

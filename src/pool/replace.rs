@@ -3,41 +3,73 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::Pool;
 use super::assemble::Labelled;
 use super::blank::{self, SMALLEST_DISK_BYTES};
-use crate::disk::label::ErrorCounts;
+use crate::disk::label::{ErrorCounts, Identity};
 use crate::disk::{DiskId, Drive, Member, MetadataCopy};
 use crate::error::{Result, refuse};
 use crate::text::plain;
 use crate::volume::Committer;
 
+/// A member that may be replaced.
+pub(super) struct Succession {
+    id: DiskId,
+    /// It is itself a replacement that has yet to be rebuilt.
+    is_unfinished: bool,
+}
+
 impl Pool {
-    /// Puts an empty disk in a member's place. The rebuild that follows may read the old disk.
+    /// Puts an empty disk or a spare in a member's place. The rebuild that follows may read the
+    /// old disk.
     pub fn replace(&self, old: &OsStr, new: &Path) -> Result<()> {
         let _searching = self.claim_path(new);
+        if let Some(spare) = self.ready_spare_at(new) {
+            return self.replace_with_spare(old, &spare);
+        }
         let committer = self.volume.lock()?;
         let member = self.find_member(old)?;
-        let id = member.id;
         if member.identity.path() == new {
-            self.disks.release_faulted(id);
+            self.disks.release_faulted(member.id);
         }
-        if self.disks.holders() == BTreeSet::from([id]) {
-            refuse!(
-                "{} has the only current copy of the metadata; try again once `twillfs status` shows no rebuild",
-                plain(old)
-            );
-        }
-        let is_unfinished = member.predecessor.is_some() && self.volume.impaired().contains(&id);
-        self.require_one_old_disk_to_suffice(&member, is_unfinished, old)?;
+        let succession = self.allow_succession(&member)?;
         let candidate = self.probe_empty(new)?;
         let capacity_bytes = candidate.space.available_bytes;
-        let needed_bytes = self.volume.held_bytes(&member).max(SMALLEST_DISK_BYTES);
-        blank::require_room(new, capacity_bytes, needed_bytes)?;
+        blank::require_room(new, capacity_bytes, self.bytes_to_replace(&member))?;
         // The old disk is about to stop being written, so let it have all that it can.
         committer.empty_journal()?;
         let (identity, drive) = self.label_new_disk(candidate)?;
+        self.succeed(&committer, succession, identity, drive, capacity_bytes)
+    }
+
+    pub(super) fn bytes_to_replace(&self, member: &Member) -> u64 {
+        self.volume.held_bytes(member).max(SMALLEST_DISK_BYTES)
+    }
+
+    pub(super) fn allow_succession(&self, member: &Member) -> Result<Succession> {
+        let (id, name) = (member.id, member.identity.path().as_os_str());
+        if self.disks.holders() == BTreeSet::from([id]) {
+            refuse!(
+                "{} has the only current copy of the metadata; try again once `twillfs status` shows no rebuild",
+                plain(name)
+            );
+        }
+        let is_unfinished = member.predecessor.is_some() && self.volume.impaired().contains(&id);
+        self.require_one_old_disk_to_suffice(member, is_unfinished, name)?;
+        Ok(Succession { id, is_unfinished })
+    }
+
+    /// Gives the place to a disk that bears the label of `identity`.
+    pub(super) fn succeed(
+        &self,
+        committer: &Committer<'_>,
+        Succession { id, is_unfinished }: Succession,
+        identity: Identity,
+        drive: Arc<Drive>,
+        capacity_bytes: u64,
+    ) -> Result<()> {
         let link = self.disks.link(id);
         // An earlier replacement that never finished knows less than the disk before it.
         let earlier = link.predecessor().filter(|_| is_unfinished);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::Pool;
+use super::{Pool, SpareStatus};
 use crate::disk::{DiskId, Member, MetadataCopy, Standing};
 use crate::error::Error;
 use crate::text::plain;
@@ -35,6 +35,8 @@ pub struct Status {
     pub has_unlisted_damage: bool,
     #[serde(default)]
     pub obstacles: Obstacles,
+    #[serde(default)]
+    pub spares: Vec<SpareStatus>,
 }
 
 /// What may keep the pool from taking writes, beside absent disks and a seal.
@@ -89,6 +91,12 @@ pub enum DiskState {
 impl Status {
     pub fn data_disks(&self) -> impl Iterator<Item = &DiskStatus> {
         self.disks.iter().filter(|disk| !disk.is_metadata_disk)
+    }
+
+    /// Where every member and spare was last seen.
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        let members = self.disks.iter().map(|disk| disk.path.as_str());
+        members.chain(self.spares.iter().map(|spare| spare.path.as_str()))
     }
 
     /// The current copies of the metadata that are on metadata disks in use.
@@ -176,6 +184,7 @@ impl Pool {
             damaged_metadata,
             has_unlisted_damage,
             obstacles: self.obstacles(),
+            spares: self.spare_statuses(),
             features: self.disks.roster().flags().names(),
         }
     }

@@ -9,6 +9,7 @@ use parking_lot::MutexGuard;
 use super::Pool;
 use super::assemble::Labelled;
 use crate::disk::{self, Candidate, DiskId, Lane, Member, Probe, Standing};
+use crate::error::Error;
 
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// A disk that keeps failing is tried ever less often, down to this.
@@ -47,6 +48,12 @@ impl Watch {
         self.rests.insert(id, (rest, now + rest));
     }
 
+    fn complain(&mut self, refusal: &Error) {
+        if self.complaints.insert(refusal.to_string()) {
+            log::warn!("{refusal}");
+        }
+    }
+
     pub fn stop(&mut self) {
         self.stopped = true;
         self.probes.clear();
@@ -59,9 +66,11 @@ impl Pool {
     pub fn watch_disks(&self) {
         self.release_departed();
         if let Some(_searching) = self.searching.try_lock() {
+            self.release_unmounted_spares();
             self.look_for_absent().into_iter().for_each(|candidate| self.take_back(candidate));
         }
         if !self.watch.lock().stopped {
+            self.time_absences();
             self.observe();
         }
     }
@@ -125,9 +134,10 @@ impl Pool {
     fn look_for_absent(&self) -> Vec<Candidate> {
         let (awaited, now) = (self.awaited(), self.volume.host().uptime());
         let mut successors = self.needed_predecessors();
+        let (sought_spares, ready_spares) = self.sought_and_ready_spares();
         let watch = &mut *self.watch.lock();
         successors.retain(|id| watch.rests.get(id).is_none_or(|&(_, end)| now >= end));
-        let seeks = !awaited.is_empty() || !successors.is_empty();
+        let seeks = !awaited.is_empty() || !successors.is_empty() || !sought_spares.is_empty();
         if seeks && now >= watch.next_probe && !watch.stopped {
             watch.next_probe = now + PROBE_EVERY;
             awaited.iter().for_each(|member| self.disks.release_faulted(member.id));
@@ -135,12 +145,13 @@ impl Pool {
             let predecessors = (members.iter().filter(|member| successors.contains(&member.id)))
                 .filter_map(|member| member.predecessor.as_ref());
             let in_use = |path: &PathBuf| {
-                members.iter().any(|member| {
-                    member.standing == Standing::Active && member.identity.path() == path
-                })
+                ready_spares.contains(path)
+                    || members.iter().any(|member| {
+                        member.standing == Standing::Active && member.identity.path() == path
+                    })
             };
             let sought = awaited.iter().map(|member| &member.identity).chain(predecessors);
-            let last_paths = sought.map(|identity| identity.path().to_owned());
+            let last_paths = sought.map(|identity| identity.path().to_owned()).chain(sought_spares);
             for path in
                 last_paths.chain(watch.bare_paths.iter().cloned()).filter(|path| !in_use(path))
             {
@@ -158,6 +169,14 @@ impl Pool {
         let Some(disk) = Labelled::new(candidate).ok().filter(|disk| disk.candidate.locked) else {
             return;
         };
+        if self.is_spare(&disk) {
+            if !self.watch.lock().stopped
+                && let Err(refusal) = self.welcome_spare(disk)
+            {
+                self.watch.lock().complain(&refusal);
+            }
+            return;
+        }
         let committer = self.volume.lock_even_if_read_only();
         let awaited = self.awaited();
         let mut watch = self.watch.lock();
@@ -175,11 +194,7 @@ impl Pool {
                 self.welcome(&committer, member.id, disk);
             }
             Ok(_) => {}
-            Err(refusal) => {
-                if watch.complaints.insert(refusal.to_string()) {
-                    log::warn!("{refusal}");
-                }
-            }
+            Err(refusal) => watch.complain(&refusal),
         }
     }
 }

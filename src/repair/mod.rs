@@ -11,6 +11,7 @@ mod rebuild;
 mod room;
 mod scrub;
 mod seal;
+mod spares;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,6 +30,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// The most urgent first.
 fn all_jobs(pool: &Pool) -> Vec<Box<dyn Job>> {
     vec![
+        Box::new(spares::Spares::resume(pool)),
         Box::new(heal::Heal::resume(pool)),
         Box::new(copies::Copies::resume(pool)),
         Box::new(rebuild::Rebuild::resume(pool)),

@@ -248,6 +248,7 @@ impl Round {
     }
 
     fn check_labels_and_journal(&mut self, pool: &Pool) -> Result<()> {
+        pool.check_spares();
         self.outcome.repaired_blocks += pool.verify_labels(&pool.volume().lock()?)?;
         self.outcome.repaired_blocks += pool.volume().verify_journal()?;
         if !self.is_slice {

@@ -24,6 +24,7 @@ mod room;
 mod scrub;
 mod sick;
 mod space;
+mod spares;
 mod spellings;
 mod standing;
 mod telling;

@@ -102,11 +102,10 @@ fn open_destination(typed: &Path, pool: &Pool, must_be_empty: bool) -> Result<Ow
         !path.components().any(|component| component == Component::ParentDir),
         "cannot tell where {name} is; write it without `..`"
     );
-    for disk in pool.status().disks {
+    for disk in pool.status().paths() {
         ensure!(
-            !Path::new(&name).starts_with(&disk.path),
-            "{name} is inside the pool's disk {}; extract to somewhere else",
-            disk.path
+            !Path::new(&name).starts_with(disk),
+            "{name} is inside the pool's disk {disk}; extract to somewhere else"
         );
     }
     std::fs::create_dir_all(&path).with_context(|| format!("cannot make the directory {name}"))?;

@@ -12,6 +12,7 @@ use crate::cli::shared::{duration, paths};
 use crate::daemon::Settings;
 use crate::fs::MAX_NAME_BYTES;
 use crate::fuse::MountOptions;
+use crate::pool::DEFAULT_SPARE_AFTER;
 use crate::text::plain;
 
 pub const HELP: &str = "\
@@ -21,6 +22,7 @@ Mount options:
   wait=TIME             Wait this long for late disks, such as 30, 30s or 2min (default 0)
   force                 Write even if these disks may not be the newest
   disk-timeout=TIME     Give up on a disk that hangs this long (default 30s)
+  spare-after=TIME      Put a spare in the place of a disk missing this long (default 30min)
   on-event=PROGRAM      Run this when redundancy is lost or regained, or damage is found
   snapdir=NAME          Show the snapshots under this name in the root (default .snapshots)
   nofuseblk             Mount as plain FUSE, where `sync` never waits for the daemon
@@ -44,7 +46,8 @@ pub struct Options {
 impl Options {
     /// A flag that the words leave alone is as in `kernel`.
     pub fn parse(lists: &[OsString], kernel: MountOptions) -> Result<Options> {
-        let settings = Settings { kernel, ..Settings::default() };
+        let mut settings = Settings { kernel, ..Settings::default() };
+        settings.pool.spare_after = Some(DEFAULT_SPARE_AFTER);
         let mut options = Options { settings, remount: false };
         for word in lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b',')) {
             let word = word.trim_ascii_start();
@@ -73,6 +76,9 @@ impl Options {
                 let timeout = seconds("disk-timeout", value)?;
                 ensure!(!timeout.is_zero(), "disk-timeout=0 would drop every disk; give it time");
                 pool.disk_timeout = Some(timeout);
+            }
+            ("spare-after" | "spare_after", value) => {
+                pool.spare_after = Some(seconds("spare-after", value)?);
             }
             _ if kernel.accept(word) || IGNORED.contains(&word) => {}
             _ if IGNORED_PREFIXES.iter().any(|prefix| word.starts_with(prefix)) => {}
@@ -168,7 +174,7 @@ mod tests {
     fn slips_are_refused() {
         let slips = "wait wait= wait=-1 wait=nan wait=1e30 disk-timeout=0 force=no ro=1 on-event= \
                      on-event=/ allow_others wait=2y disk-timeout=0s snapdir snapdir= snapdir=. \
-                     snapdir=.. snapdir=a/b snapdir=/a snapdir=a/";
+                     snapdir=.. snapdir=a/b snapdir=/a snapdir=a/ spare-after=-1";
         for word in slips.split(' ') {
             assert!(parse(word).is_err(), "{word}");
         }

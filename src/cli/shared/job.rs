@@ -36,13 +36,17 @@ pub struct JobArgs {
 }
 
 impl JobArgs {
+    pub fn target(&self) -> Result<Target> {
+        Target::mounted(&self.mountpoint)
+    }
+
     /// Starts the job that `request` makes, waits for it, and says `done`.
     pub fn run(
         &self,
         done: &str,
         request: impl FnOnce(&mut Target) -> Result<JobRequest>,
     ) -> Result<u8> {
-        let mut target = Target::mounted(&self.mountpoint)?;
+        let mut target = self.target()?;
         let request = request(&mut target)?;
         let kind = request.kind();
         target.call(Request::Start(request))?;

@@ -15,7 +15,7 @@ use crate::daemon::{self, Service, Unreadable};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
 use crate::fuse::{self, MountEntry};
-use crate::pool::Options;
+use crate::pool::{Options, Status};
 use crate::text::plain;
 
 /// A mount is listed a moment before its daemon listens.
@@ -175,11 +175,12 @@ impl Target {
         }
     }
 
-    /// Resolves the id or path of a member.
+    /// Resolves the id or path of a member or a spare.
     pub fn member(&mut self, typed: &OsStr) -> Result<OsString> {
-        let disks = self.report()?.status.disks;
-        let name = plain(typed);
-        if disks.iter().any(|disk| disk.id == name || disk.path == name) {
+        let (status, name) = (self.report()?.status, plain(typed));
+        let members = status.disks.iter().map(|disk| disk.id.as_str());
+        let ids = members.chain(status.spares.iter().map(|spare| spare.id.as_str()));
+        if ids.chain(status.paths()).any(|known| known == name) {
             return Ok(typed.to_owned());
         }
         Ok(paths::member(typed.as_ref())?.into())
@@ -201,8 +202,10 @@ impl Target {
         }
         paths::warn_if_on_root_filesystem(&[directory]);
         let path = plain(paths::resolve_existing_part(&paths::make_absolute(directory)?));
-        let disks = self.report()?.status.disks;
+        let Status { disks, spares, .. } = self.report()?.status;
         disks.iter().filter(|disk| disk.path == path).filter_map(warning).for_each(output::warn);
+        let warnings = spares.into_iter().filter(|it| it.path == path).filter_map(|it| it.warning);
+        warnings.for_each(|warning| output::warn(format!("{path} {warning}")));
         Ok(())
     }
 

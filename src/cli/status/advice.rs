@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::View;
 use super::quoting::quote;
+use super::{View, spares};
 use crate::cli::shared::health::{has_damage, is_present, lacks_disks};
 use crate::cli::shared::output::count;
 use crate::pool::{DiskState, PoolState, Status};
@@ -89,7 +89,8 @@ pub fn next(view: &View) -> Option<Advice> {
         };
         let is_shared = status.disks.iter().filter(|other| other.path == disk.path).count() > 1;
         let old = quote(if is_shared { &disk.id } else { &disk.path });
-        return advise(reason, format!("twillfs replace {mountpoint} {old} NEW"));
+        return spares::advice(status, &disk.id, &mountpoint, &old)
+            .or_else(|| advise(reason, format!("twillfs replace {mountpoint} {old} NEW")));
     }
     if needs_work && !view.report.jobs.is_empty() {
         return advise(

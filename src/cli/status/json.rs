@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{View, advice, refusal};
+use super::{View, advice, refusal, spares};
 
 pub fn render(view: &View) -> Value {
     let status = &view.report.status;
@@ -58,6 +58,7 @@ pub fn render(view: &View) -> Value {
             "damaged": status.damaged_metadata,
         },
         "disks": disks.collect::<Value>(),
+        "spares": spares::json(status),
         "io": {
             "full_stripe_writes": status.io.full_stripe_writes,
             "delta_updates": status.io.delta_updates,

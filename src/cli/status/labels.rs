@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::disk::label::{Found, Label, Roster};
-use crate::disk::{Host, Member, MetadataCopy, Probe, RealHost, Standing};
-use crate::pool::{DiskState, DiskStatus, PoolState, Status};
+use crate::disk::{Host, Member, MetadataCopy, Probe, RealHost, Spare, Standing};
+use crate::pool::{DiskState, DiskStatus, PoolState, SpareState, SpareStatus, Status};
 use crate::text::plain;
 
 /// Opening the pool has just waited for the same disks.
@@ -16,7 +16,9 @@ const PROBE_WAIT: Duration = Duration::from_secs(10);
 pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
     let mut found = read(listed);
     let roster = newest(&found)?;
-    let hints = roster.members.iter().map(|member| member.identity.path().to_owned());
+    let members = roster.members.iter().map(|member| &member.identity);
+    let identities = members.chain(roster.spares.iter().map(|spare| &spare.identity));
+    let hints = identities.map(|identity| identity.path().to_owned());
     let unlisted = read(&hints.filter(|path| !listed.contains(path)).collect::<Vec<_>>());
     found.extend(unlisted.into_iter().filter(|(_, label)| {
         label.roster.pool == roster.pool && !label.roster.diverged_from(&roster)
@@ -41,6 +43,7 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         has_unlisted_damage: false,
         obstacles: Default::default(),
         features: roster.flags().names(),
+        spares: roster.spares.iter().map(|spare| describe_spare(spare, &found)).collect(),
         disks,
     })
 }
@@ -57,6 +60,18 @@ fn read(paths: &[PathBuf]) -> Vec<(PathBuf, Label)> {
 
 fn newest(found: &[(PathBuf, Label)]) -> Option<Roster> {
     found.iter().map(|(_, label)| &label.roster).max_by_key(|roster| roster.age_rank()).cloned()
+}
+
+fn describe_spare(spare: &Spare, found: &[(PathBuf, Label)]) -> SpareStatus {
+    match found.iter().find(|(_, label)| label.serial == spare.identity.serial) {
+        Some((path, _)) => {
+            SpareStatus { path: plain(path), ..SpareStatus::new(spare, SpareState::Ready) }
+        }
+        None => SpareStatus {
+            reason: Some("it was not found".into()),
+            ..SpareStatus::new(spare, SpareState::Missing)
+        },
+    }
 }
 
 fn describe(member: &Member, found: &[(PathBuf, Label)]) -> DiskStatus {

@@ -7,6 +7,7 @@ mod labels;
 mod prometheus;
 mod quoting;
 mod refusal;
+mod spares;
 mod text;
 
 use std::path::PathBuf;

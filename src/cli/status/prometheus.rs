@@ -1,7 +1,7 @@
 //! `status --prometheus`: the text format, for node_exporter's textfile collector.
 
 use super::View;
-use crate::pool::DiskStatus;
+use crate::pool::{DiskStatus, SpareState, SpareStatus};
 
 #[derive(Default)]
 struct Metrics {
@@ -99,6 +99,18 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
         view.known(disk.used_bytes)
     });
     per_disk("disk_behind_bytes", "What a disk has missed.", &|disk| view.known(disk.behind_bytes));
+
+    let spare_labels = |spare: &SpareStatus| label("id", &spare.id) + &label("path", &spare.path);
+    let states = status.spares.iter().flat_map(|spare| {
+        SpareState::ALL.map(|state| {
+            (spare_labels(spare) + &label("state", state.name()), u64::from(spare.state == state))
+        })
+    });
+    metrics.family("spare_state", "1 for the state that a spare is in.", states);
+    let sizes = status.spares.iter().map(|spare| (spare_labels(spare), spare.total_bytes));
+    metrics.family("spare_size_bytes", "A spare's free space.", sizes);
+    let ready = status.spares.iter().filter(|spare| spare.state == SpareState::Ready).count();
+    metrics.single("spares_ready", "Spares that can step in.", Some(ready as u64));
 
     let jobs = || view.report.jobs.iter().map(|job| (label("kind", job.kind.name()), job));
     let done = jobs().map(|(labels, job)| (labels, job.done_bytes));

@@ -1,6 +1,6 @@
 //! `status` for people.
 
-use super::{View, advice, refusal};
+use super::{View, advice, refusal, spares};
 use crate::cli::shared::health::{describe_damage, has_damage, warning};
 use crate::cli::shared::output::{Align, count, table};
 use crate::pool::DiskStatus;
@@ -11,6 +11,7 @@ pub fn render(view: &View) -> String {
     let mut sections = vec![summary(view), disk_table(view)];
     let warnings = view.report.status.disks.iter().filter_map(warning);
     sections.extend(warnings.map(|warning| format!("Warning: {warning}.")));
+    sections.extend(spares::sections(&view.report.status));
     if view.has_metadata && has_damage(&view.report.status) {
         sections.push(describe_damage(&view.report));
     }

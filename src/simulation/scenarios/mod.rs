@@ -29,4 +29,5 @@ mod sickness;
 mod site;
 mod snapshots;
 mod space;
+mod spares;
 mod threads;

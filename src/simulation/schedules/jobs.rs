@@ -20,6 +20,7 @@ fn drive_of(disk: &DiskStatus) -> DriveId {
 
 impl World {
     pub fn start_job(&mut self) -> Check {
+        self.tend_spares()?;
         let rig = self.rig.clone();
         let disks = rig.pool.status().disks;
         let disk = disks[self.rng.usize(..disks.len())].clone();
@@ -90,7 +91,7 @@ impl World {
         Some(name)
     }
 
-    fn new_drive(&mut self, replacing: Option<DriveId>) -> DriveId {
+    pub fn new_drive(&mut self, replacing: Option<DriveId>) -> DriveId {
         let capacity = |drive| self.host.with_drive(drive, |drive| drive.capacity_bytes);
         let drives = self.drives();
         let model = replacing.or(self.rng.choice(drives)).expect("there are drives");
@@ -127,7 +128,8 @@ impl World {
             require!(Conduct, is_flagged, "a Cauchy code lacks its flag: {status:?}");
             self.note("mend with a Cauchy code", ());
         }
-        for drive in self.drives() {
+        let spares = self.check_spares(&status)?;
+        for drive in self.drives().into_iter().filter(|drive| !spares.contains(drive)) {
             if !status.disks.iter().any(|disk| drive_of(disk) == drive) {
                 require!(Conduct, !self.host.is_in_use(drive), "drive {drive} was not released");
                 self.host.unmount(drive);
@@ -195,6 +197,8 @@ impl World {
                 rig.settle();
             }
             absent.retain(|disk| !matches!(disk.state, DiskState::Online | DiskState::Rebuilding));
+            // A spare may have stepped in meanwhile.
+            absent.retain(|disk| rig.pool.find_member(disk.id.as_ref()).is_ok());
             if absent.is_empty() || self.host.has_stopped() {
                 return Ok(());
             }

@@ -6,6 +6,7 @@ mod jobs;
 mod model;
 mod restart;
 mod snapshots;
+mod spares;
 mod work;
 mod world;
 
@@ -71,6 +72,8 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
         "add a metadata disk",
         "remove a metadata disk",
         "metadata disk mended",
+        "spare steps in",
+        "remove a spare",
         "restripe",
         "seal",
         "mend with a Cauchy code",

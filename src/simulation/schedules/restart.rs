@@ -99,7 +99,8 @@ impl World {
         let mut drives = self.drives();
         loop {
             self.rng.shuffle(&mut drives);
-            let options = Options { force, omit: self.omit, ..Options::default() };
+            let (omit, spare_after) = (self.omit, self.spare_after);
+            let options = Options { force, omit, spare_after, ..Options::default() };
             match Rig::open(&self.host, &drives, options) {
                 Ok(rig) => return Ok(rig),
                 // As the message says, list one half only: the one that was forced.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -110,6 +111,8 @@ pub struct World {
     pub snapshots: Snapshots,
     /// Whether snapshots are taken, and whether files are cloned.
     pub shares: (bool, bool),
+    /// Set if spares may.
+    pub spare_after: Option<Duration>,
 }
 
 impl World {
@@ -140,7 +143,9 @@ impl World {
         let options =
             CreateOptions { code: code.parse().unwrap(), live_superparity, metadata_paths };
         let tolerance = Pool::create(host.clone(), &paths, &options).unwrap().tolerance;
-        let rig = Rig::open(&host, &drives, Options { omit, ..Options::default() }).unwrap();
+        let spare_after = super::spares::patience(seed);
+        let options = Options { omit, spare_after, ..Options::default() };
+        let rig = Rig::open(&host, &drives, options).unwrap();
         World {
             history: vec![Model::observe(&rig.fs).unwrap()],
             rng,
@@ -161,6 +166,7 @@ impl World {
             uses_fast_disks,
             snapshots: Snapshots::default(),
             shares: (seed % 4 >= 2, seed % 8 >= 5),
+            spare_after,
         }
     }
 
@@ -179,6 +185,7 @@ impl World {
             (1, World::remount),
             (1, World::lose_too_many),
         ];
+        self.tend_spares()?;
         self.take_steps(&usual, 30..=130)?;
         self.finish()?;
         Ok(self.tally)
@@ -232,6 +239,7 @@ impl World {
     }
 
     pub fn count_io(&mut self) {
+        self.count_spares_used();
         let io = self.rig.pool.status().io;
         self.tally.add_to("degraded read", io.degraded_reads);
         self.tally.add_to("delta update", io.delta_updates);
