@@ -7,11 +7,10 @@
 use bytes::Bytes;
 
 use super::Key;
-use crate::disk::BLOCK_BYTES;
+use super::pages::PAGE_BYTES;
 
 /// The size of a node while there is room to spare.
 pub const NODE_BYTES: u64 = 16 << 10;
-const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 /// The longest record, the branches above it and a short list of free pages.
 const PATH_BYTES: u64 = 128 << 10;
 

@@ -1,10 +1,10 @@
 //! Moving the journal's changes into the index, within whatever room there is.
 
 use super::bound::{NODE_BYTES, index_floor_bytes, record_bytes, scratch_bytes};
+use super::pages::PAGE_BYTES;
 use super::records::Change;
 use super::slice::{Slice, Slicer};
 use super::{Changes, Store};
-use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 
 impl Store {
@@ -55,7 +55,7 @@ fn write_in_slices(slicer: &mut Slicer<'_>, mut changes: &[Change]) -> Result<()
             bytes <= budget_bytes
         });
         let (part, _) = changes.split_at(fitting.count().max(1));
-        let budget_pages = (budget_bytes / BLOCK_BYTES as u64).max(1);
+        let budget_pages = (budget_bytes / PAGE_BYTES).max(1);
         let leaf_bytes = slicer.leaf_bytes();
         match slicer.write(part, Slice { budget_pages, leaf_bytes, ..Slice::PART })? {
             Some(count) => (changes, share) = (&changes[count..], USUAL_SHARE),

@@ -10,6 +10,8 @@ use super::node::Pointer;
 use crate::disk::{BLOCK_BYTES, DiskId, DiskSet, Drive, FileId, MetadataCopy, Writes};
 use crate::error::{Error, Result};
 
+pub const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
+
 /// A disk with a copy of the index.
 pub type Holder = (DiskId, Arc<Drive>);
 
@@ -51,7 +53,7 @@ pub fn write(writes: &mut Writes<'_>, targets: &BTreeSet<DiskId>, pointer: &Poin
     for run in runs(pointer) {
         let part = rest.split_to(run.len() * BLOCK_BYTES);
         for &id in targets {
-            let offset = u64::from(run[0]) * BLOCK_BYTES as u64;
+            let offset = u64::from(run[0]) * PAGE_BYTES;
             writes.write(id, FileId::Index, offset, vec![part.clone()]);
         }
     }

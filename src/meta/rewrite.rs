@@ -10,6 +10,7 @@ use super::ahead::BATCH_NODES;
 use super::bound::{NODE_BYTES, record_bytes};
 use super::free::FreePages;
 use super::node::{Node, Pointer};
+use super::pages::PAGE_BYTES;
 use super::records::Change;
 use super::tree::Tree;
 use super::{Key, Table, pages, records};
@@ -22,7 +23,6 @@ use crate::runs::Runs;
 const HEADER_BYTES: u64 = 6;
 /// About what a node takes in its parent.
 const POINTER_BYTES: u64 = 64;
-const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 /// The most that two ends of a run take when encoded.
 const ENCODED_RUN_BYTES: usize = 18;
 

@@ -3,17 +3,17 @@
 use super::bound::{LARGE_BYTES, NODE_BYTES, stripe_leaf_bytes, widest_node_bytes};
 use super::free::FreePages;
 use super::node::Pointer;
+use super::pages::PAGE_BYTES;
 use super::records::Change;
 use super::rewrite::Rewrite;
 use super::store::{Root, Tail};
 use super::{Key, Store, pages};
 use crate::codec;
-use crate::disk::{BLOCK_BYTES, Writes};
+use crate::disk::Writes;
 use crate::error::{Error, Result};
 use crate::runs::Runs;
 use crate::sabotage::Omit;
 
-const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 /// The most that one step of squeezing or shrinking rewrites.
 const STEP_BYTES: u64 = 4 << 20;
 

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use super::ahead::BATCH_NODES;
 use super::batch::GAP_PAGES;
 use super::node::Pointer;
+use super::pages::PAGE_BYTES;
 use super::{Key, Store};
-use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::runs::Runs;
 
@@ -184,7 +184,7 @@ impl Window {
     /// The first nodes, as many as a disk reads in about `budget_bytes` or a few seeks.
     fn take(&mut self, budget_bytes: u64) -> Vec<Pointer> {
         let (mut batch, mut pages, mut seeks, mut last_page) = (Vec::new(), 0, 0, 0);
-        while pages * (BLOCK_BYTES as u64) < budget_bytes.max(1)
+        while pages * PAGE_BYTES < budget_bytes.max(1)
             && seeks < BATCH_SEEKS
             && let Some((_, pointer)) = self.listed.pop_first()
         {
