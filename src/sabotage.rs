@@ -15,6 +15,12 @@ pub enum Omit {
     InPlaceFlush,
     /// The flush of index nodes before the labels point to them.
     IndexFlush,
+    /// The flushes of a new copy of the metadata before the labels count it.
+    CopyFlush,
+    /// The flushes of the nodes and frames that were mended on a copy.
+    MendFlush,
+    /// The flush of room for the journal and the index before it is promised.
+    GrowthFlush,
 }
 
 /// Holds nothing outside tests, so no program can be made to omit anything.

@@ -10,6 +10,7 @@ use super::node::Pointer;
 use super::{Store, Sweep, journal, pages};
 use crate::disk::{BLOCK_BYTES, DiskId, Drive, Fault, FileId, Lane, MetadataCopy, Writes};
 use crate::error::Result;
+use crate::sabotage::Omit;
 
 /// How a copy stands after a step.
 pub enum Copying {
@@ -49,10 +50,10 @@ impl Store {
                 }
             }
         }
-        self.end_write(&writes.flush())?;
+        self.end_write(&self.sabotage.flush(Omit::MendFlush, writes))?;
         if !recovering {
             // A file may have been cut short.
-            self.require_written(&self.allocate_on(&disks.holders()))?;
+            self.require_written(&self.allocate_on(&disks.holders(), Omit::MendFlush))?;
         }
         Ok(repaired)
     }
@@ -79,7 +80,7 @@ impl Store {
                 repaired += 1;
             }
         }
-        writes.flush();
+        self.sabotage.flush(Omit::MendFlush, writes);
         repaired
     }
 
@@ -95,8 +96,8 @@ impl Store {
             }
         });
         // Recorded first: once the file is made, nothing else shows that it was lost.
-        let started =
-            self.tree.disks.publish().is_ok() && self.allocate_on(&BTreeSet::from([id])).is_empty();
+        let started = self.tree.disks.publish().is_ok()
+            && self.allocate_on(&BTreeSet::from([id]), Omit::CopyFlush).is_empty();
         self.tail.lock().filling = started.then_some(id);
         self.copy_in_progress().map(|(_, generation)| Sweep::younger_than(generation))
     }
@@ -134,8 +135,9 @@ impl Store {
         let absent =
             disks.select(|member, online| !online && member.metadata != MetadataCopy::None);
         let is_best_possible = sweep.lost() == 0 || absent.is_empty();
+        let failed = self.sabotage.flush(Omit::CopyFlush, writes);
         Ok(match sweep.next_page() {
-            _ if !writes.flush().is_empty() || !is_best_possible => Copying::Failed,
+            _ if !failed.is_empty() || !is_best_possible => Copying::Failed,
             Some(_) => Copying::GoesOn,
             None => Copying::Complete,
         })
@@ -154,7 +156,8 @@ impl Store {
         }
         // The others' files may have grown or shrunk meanwhile.
         writes.set_length(id, FileId::Index, self.whole_lengths().index_bytes);
-        let failed = &writes.flush() | &self.allocate_on(&BTreeSet::from([id]));
+        let mut failed = self.sabotage.flush(Omit::CopyFlush, writes);
+        failed.extend(self.allocate_on(&BTreeSet::from([id]), Omit::CopyFlush));
         if frames.len() < count || !failed.is_empty() {
             return Ok(false);
         }

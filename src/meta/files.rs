@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use super::Store;
 use crate::disk::{DiskId, FileId, Lane, Member, MetadataCopy, Writes};
 use crate::error::{Error, Result};
+use crate::sabotage::Omit;
 
 /// The lengths of the two files.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -71,7 +72,7 @@ impl Store {
             }
         }
         // An absent copy lacks the room, and so stops being current.
-        self.require_written(&writes.flush())?;
+        self.require_written(&self.sabotage.flush(Omit::GrowthFlush, writes))?;
         *self.allocated.lock() = new;
         Ok(())
     }
@@ -106,13 +107,13 @@ impl Store {
     }
 
     /// Gives `targets` the space that current copies have, and returns the disks that could not.
-    pub(super) fn allocate_on(&self, targets: &BTreeSet<DiskId>) -> BTreeSet<DiskId> {
+    pub(super) fn allocate_on(&self, targets: &BTreeSet<DiskId>, step: Omit) -> BTreeSet<DiskId> {
         let (allocated, mut writes) = (self.whole_lengths(), Writes::new(&self.tree.disks));
         for &id in targets {
             writes.allocate(id, FileId::Journal, allocated.journal_bytes);
             writes.allocate(id, FileId::Index, allocated.index_bytes);
         }
-        writes.flush()
+        self.sabotage.flush(step, writes)
     }
 
     /// Hands the unused end of the journal to the index, for a pool that an older release left with

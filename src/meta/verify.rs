@@ -9,6 +9,7 @@ use super::node::{Node, Pointer};
 use super::{Key, Store, Sweep, pages};
 use crate::disk::{DiskId, Fault, MetadataCopy, Writes};
 use crate::error::{Error, Result};
+use crate::sabotage::Omit;
 
 /// Nodes that did not read right on every copy. A checkpoint may since have given them up.
 pub struct Doubts(Vec<Pointer>);
@@ -91,7 +92,7 @@ impl Store {
             }
             found.push(bytes);
         }
-        let failed = writes.flush();
+        let failed = self.sabotage.flush(Omit::MendFlush, writes);
         self.leave_behind(&failed)?;
         for id in failed {
             disks.edit_member(id, |member| member.metadata = MetadataCopy::Behind(0));

@@ -11,6 +11,7 @@ mod deferring;
 mod fast;
 mod features;
 mod filling;
+mod flushes;
 mod fuzz;
 mod grids;
 mod hangs;
