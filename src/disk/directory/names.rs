@@ -2,12 +2,17 @@
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, Dir, FileType, Gid, Mode, OFlags, Uid};
 use rustix::fs::{fchown, fstat, mkdirat, openat, statat, unlinkat};
 use rustix::io::{Errno, retry_on_intr};
 
 use crate::disk::{BANDS_PER_FOLDER, BandId, FileId};
+
+/// The kernel takes a lease away 45 seconds after it has asked for it, unless set otherwise.
+const LONGEST_LEASE_BREAK: Duration = Duration::from_secs(60);
+const LEASE_POLL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Folder {
@@ -83,7 +88,16 @@ pub fn open_file(root: BorrowedFd<'_>, file: FileId, flags: OFlags) -> io::Resul
     // Without NONBLOCK a pipe left in the file's place would hang the open.
     let flags = flags | OFlags::NONBLOCK | OFlags::NOCTTY;
     let name = file_name(file);
-    let opened = open_in(folder.as_fd(), &name, flags)?;
+    let started = Instant::now();
+    let opened = loop {
+        match open_in(folder.as_fd(), &name, flags) {
+            // A file server has lent the file to a client, and is now asking for it back.
+            Err(Errno::WOULDBLOCK) if started.elapsed() < LONGEST_LEASE_BREAK => {
+                std::thread::sleep(LEASE_POLL);
+            }
+            opened => break opened?,
+        }
+    };
     if FileType::from_raw_mode(fstat(&opened)?.st_mode) != FileType::RegularFile {
         return Err(io::Error::other(format!("{name} is not a regular file")));
     }

@@ -1,5 +1,6 @@
 //! The directory disk against real filesystems.
 
+mod leases;
 mod media;
 mod privilege;
 
