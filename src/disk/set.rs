@@ -2,6 +2,7 @@
 
 mod tenure;
 mod unmounted;
+mod witnesses;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -11,6 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use self::tenure::{TakenOver, Tenure};
+use self::witnesses::Witnesses;
 use super::label::{Label, Member, MetadataCopy, Roster, Standing};
 use super::{DiskId, Drive, Lane, Spare};
 use crate::code::Code;
@@ -74,6 +76,7 @@ struct State {
     available: bool,
     /// Disks whose labels say that the pool is closed. The next round must reach half of them.
     unaware: BTreeSet<DiskId>,
+    witnesses: Witnesses,
     is_taken_over: bool,
 }
 
@@ -132,6 +135,7 @@ impl DiskSet {
             rounds_owed: 3,
             available: false,
             unaware: BTreeSet::new(),
+            witnesses: Witnesses::default(),
             is_taken_over: false,
         };
         DiskSet { timeout, tenure, state: Mutex::new(state) }
@@ -334,11 +338,6 @@ impl DiskSet {
         }
     }
 
-    /// Makes the next round fail if it leaves a majority of `disks` free to mount by themselves.
-    pub fn require_half_of(&self, disks: BTreeSet<DiskId>) {
-        self.state.lock().unaware = disks;
-    }
-
     pub fn owes_labels(&self) -> bool {
         self.state.lock().rounds_owed > 0
     }
@@ -358,7 +357,9 @@ impl DiskSet {
                 let drives: Vec<_> = (state.links.iter())
                     .filter_map(|(&id, link)| Some((id, link.drive.clone()?)))
                     .collect();
-                (Roster { epoch: state.roster.epoch + 1, ..state.roster.clone() }, drives)
+                let roster = Roster { epoch: state.roster.epoch + 1, ..state.roster.clone() };
+                state.witnesses.add(&roster);
+                (roster, drives)
             };
             let reached = self.write_round(&roster, &drives);
             let mut state = self.state.lock();
@@ -368,12 +369,16 @@ impl DiskSet {
             }
             let missed = state.select(|member, _| !reached.contains(&member.id));
             if !state.redundancy.survives(&missed)
+                || !state.has_witnesses_without(&missed)
                 || (&state.unaware & &missed).len() * 2 > state.unaware.len()
             {
                 state.rounds_owed = state.rounds_owed.max(2);
+                state.judge();
                 return Err(Error::Unavailable);
             }
             state.unaware.clear();
+            state.witnesses.keep_only(&roster);
+            state.judge();
             state.roster.epoch = roster.epoch;
             for member in &mut state.roster.members {
                 if reached.contains(&member.id) {
@@ -416,7 +421,10 @@ impl State {
     fn judge(&mut self) {
         self.redundancy.bandless = self.roster.metadata_disks();
         let holders = self.select(|member, on| on && member.metadata == MetadataCopy::Current);
-        self.available = !holders.is_empty() && self.redundancy.survives(&self.select(|_, on| !on));
+        let absent = self.select(|_, on| !on);
+        self.available = !holders.is_empty()
+            && self.redundancy.survives(&absent)
+            && self.has_witnesses_without(&absent);
     }
 
     fn changed(&mut self) {

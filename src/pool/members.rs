@@ -49,9 +49,12 @@ impl Pool {
     pub fn offline(&self, disk: &OsStr) -> Result<()> {
         let _committer = self.volume.lock_even_if_read_only();
         let member = self.find_member(disk)?;
+        // A disk that has just returned makes up for this one only once the labels say so.
+        self.record_members()?;
         let (this, others) = (BTreeSet::from([member.id]), self.volume.impaired());
-        let needed =
-            !self.disks.redundancy().survives(&(&others | &this)) || self.disks.holders() == this;
+        let needed = !self.disks.redundancy().survives(&(&others | &this))
+            || self.disks.holders() == this
+            || self.disks.is_last_witness(member.id);
         if needed && self.disks.drive(member.id).is_some() {
             refuse!(
                 "the pool cannot do without {} while {} are absent or catching up; bring those back first",

@@ -125,14 +125,14 @@ impl Pool {
                 let fork = Fork { id: host.random(), epoch: found.epoch };
                 disks.edit(|roster| roster.forks.push(fork));
             }
-            // A clean label lets a majority mount without asking what the rest have done.
-            None if found.clean => disks.require_half_of(found.voters()),
-            None => {}
+            None if read_only => {}
+            None => disks.continue_from(&found),
         }
 
         volume.measure();
         if !read_only && let Err(error) = volume.start_writing() {
             // The files stay within reach when recovery cannot write.
+            disks.forget_witnesses();
             read_only_because = Some(why_read_only(&disks, error)?);
         }
         warnings.extend(
@@ -216,7 +216,8 @@ fn is_surely_newest(
     let active = roster.voters();
     let unseen = &active - witnesses;
     // A mount needs a majority, but a running pool goes on with as few disks as its code allows,
-    // and those that were absent then may have joined it since.
+    // and those that were absent then may have joined it since. It never goes on without every one
+    // of `active`, though: see `disk/set/witnesses.rs`.
     let could_have_run_on = !roster.clean && redundancy.survives(witnesses);
     unseen.is_empty() || (unseen.len() * 2 < active.len() && !could_have_run_on)
 }

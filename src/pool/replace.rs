@@ -56,6 +56,13 @@ impl Pool {
                 plain(name)
             );
         }
+        // It would never hear of its replacement, and could later pass for the newest.
+        if self.disks.roster().voters() == BTreeSet::from([id]) {
+            refuse!(
+                "{} is the only data disk in use; bring back or replace an absent one first",
+                plain(name)
+            );
+        }
         let is_unfinished = member.predecessor.is_some() && self.volume.impaired().contains(&id);
         self.require_one_old_disk_to_suffice(member, is_unfinished, name)?;
         Ok(Succession { id, is_unfinished })

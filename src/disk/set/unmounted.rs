@@ -77,6 +77,10 @@ impl State {
         let lost =
             self.select(|m, online| !online || leaving.contains(&m.id) || impaired.contains(&m.id));
         let holders = self.select(|m, online| online && m.metadata == MetadataCopy::Current);
-        self.available && (!self.redundancy.survives(&lost) || holders.is_subset(leaving))
+        let gone = self.select(|m, online| !online || leaving.contains(&m.id));
+        self.available
+            && (!self.redundancy.survives(&lost)
+                || holders.is_subset(leaving)
+                || !self.has_witnesses_without(&gone))
     }
 }

@@ -12,7 +12,7 @@ use crate::disk::sim::SimHost;
 use crate::repair::{JobKind, JobRequest};
 use crate::simulation::chosen_seeds;
 
-fn for_each_seed(usual: Range<u64>, run: impl Fn(u64, &mut Rng)) {
+pub fn for_each_seed(usual: Range<u64>, run: impl Fn(u64, &mut Rng)) {
     let fails = |&seed: &u64| {
         catch_unwind(AssertUnwindSafe(|| run(seed, &mut Rng::with_seed(seed)))).is_err()
     };

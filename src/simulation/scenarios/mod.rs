@@ -14,6 +14,7 @@ mod filling;
 mod flushes;
 mod fuzz;
 mod grids;
+mod halves;
 mod hangs;
 mod harm;
 mod identity;
