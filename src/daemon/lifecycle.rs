@@ -20,7 +20,7 @@ use crate::control::{Handler, Identity, Reply, Request, Server, Tell};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
 use crate::fuse::{self, Mount, MountOptions, Pages};
-use crate::pool::{self, DiskState, Pool};
+use crate::pool::{self, DiskState, Pool, SpareState, Status};
 use crate::text::plain;
 
 /// How long the kernel gets to end the session after an unmount. It never does while files are
@@ -90,13 +90,11 @@ pub(crate) fn serve(
 /// The members that were not listed are known only now.
 fn check_members(pool: &Pool, mountpoint: &Path) -> Result<()> {
     let mountpoint = plain(mountpoint);
-    for disk in pool.status().disks {
+    for disk in pool.status().paths() {
         ensure!(
-            !Path::new(&disk.path).starts_with(&mountpoint)
-                && !Path::new(&mountpoint).starts_with(&disk.path),
-            "the mountpoint {mountpoint} and the member {} are one inside the other; mount the \
-             pool elsewhere",
-            disk.path
+            !Path::new(disk).starts_with(&mountpoint) && !Path::new(&mountpoint).starts_with(disk),
+            "the mountpoint {mountpoint} and the member {disk} are one inside the other; mount the \
+             pool elsewhere"
         );
     }
     Ok(())
@@ -251,14 +249,15 @@ impl Daemon {
 
 impl Handler for Daemon {
     fn identity(&self) -> Identity {
-        let disks = self.service.pool().status().disks.into_iter();
+        let Status { disks, spares, .. } = self.service.pool().status();
         // An absent member's path may be another pool's by now.
-        let disks = disks.filter(|disk| disk.state != DiskState::Missing);
+        let disks = disks.into_iter().filter(|disk| disk.state != DiskState::Missing);
+        let spares = spares.into_iter().filter(|spare| spare.state == SpareState::Ready);
         Identity {
             pid: std::process::id(),
             mountpoint: plain(&self.mountpoint),
             mounted: self.is_mounted(),
-            disks: disks.map(|disk| disk.path).collect(),
+            disks: disks.map(|disk| disk.path).chain(spares.map(|spare| spare.path)).collect(),
         }
     }
 

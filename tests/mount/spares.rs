@@ -85,6 +85,7 @@ fn a_spare_comes_and_goes_without_degrading_the_pool_and_is_taken_back() {
         pool.command("status").succeeds().says("is no spare until it returns");
         pool.plug(6);
         pool.await_status("it is back", |status| status["spares"][0]["state"] == "ready");
+        twillfs("status").arg(&spare).succeeds().says("mounted at");
 
         pool.unmount();
         let status = twillfs("status --json").arg(&spare).succeeds().json();
