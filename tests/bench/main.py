@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import extras
+import snapshots
 from host import MIB, Failure, describe_machine, touch_free_memory
 from load import Load, Row
 from media import MEDIA
@@ -20,7 +21,7 @@ from systems import SYSTEMS, System, fresh
 from tree import stage_tree
 
 ROW_NAMES = [row.name for row in ROWS]
-EXTRAS = ["space", "memory", "scale"]
+EXTRAS = ["space", "memory", "scale", "snapshots"]
 # About the memory that a row takes, unless it streams.
 SMALL_WORK_MIB = 768
 
@@ -43,11 +44,13 @@ def parse_arguments() -> argparse.Namespace:
     add("--overwrites", type=positive, default=5000, help="before each fsync (default: %(default)s)")
     add("--entries", type=positive, default=17_000, help="in the tree (default: %(default)s)")
     add("--memory-gib", type=positive, default=20, help="written by `memory` (default: %(default)s)")
-    add("--files", type=positive, action="append", help="a count for `scale`; may be repeated (default: 1000000)")
+    add("--files", type=positive, action="append", help="for `scale`, which takes several, and `snapshots` (default: 1000000)")
+    add("--snapshots", type=positive, default=5000, help="taken by `snapshots` (default: %(default)s)")
     add("--scratch", type=Path, help=argparse.SUPPRESS)
     add("--print-packages", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_intermixed_args()
     arguments.work = arguments.work or ROW_NAMES
+    arguments.files = sorted(set(arguments.files or [1_000_000]))
     arguments.systems = arguments.systems.split(",") if arguments.systems else []
     for chosen, known in ((arguments.work, ROW_NAMES + EXTRAS), (arguments.systems, list(SYSTEMS))):
         for name in chosen:
@@ -115,7 +118,8 @@ def main() -> None:
     rows = [row for timed in plans.values() for row in timed]
     if arguments.print_packages:
         print("rsync", "fuse3", *MEDIA[arguments.on].packages, end=" ")
-        print(*(package for name in plans for package in SYSTEMS[name].packages), end=" ")
+        names = [*plans, *(snapshots.KINDS if "snapshots" in arguments.work else ())]
+        print(*(package for name in names for package in SYSTEMS[name].packages), end=" ")
         print(*(package for row in rows for package in row.packages))
         return
     print(describe_machine(arguments.scratch), flush=True)
@@ -128,7 +132,11 @@ def main() -> None:
     if "memory" in arguments.work:
         extras.memory(arguments.scratch, arguments.memory_gib)
     if "scale" in arguments.work:
-        extras.scale(arguments.scratch, sorted(set(arguments.files or [1_000_000])))
+        extras.scale(arguments.scratch, arguments.files)
+    if "snapshots" in arguments.work:
+        load = Load(arguments.size_mib, arguments.overwrites, None)
+        sizes = snapshots.Sizes(arguments.on, arguments.rounds, arguments.files[-1], arguments.snapshots, load)
+        snapshots.measure(arguments.scratch, sizes)
 
 
 if __name__ == "__main__":

@@ -70,7 +70,26 @@ class Repairable(System):
         """Rebuilds the lost disk onto the spare."""
 
 
-class Twillfs(Repairable):
+class Snapshotting(System):
+    """Each snapshot is at `.snapshots/NAME`."""
+
+    def prepare_snapshots(self) -> None:
+        """Comes before the first."""
+
+    @abstractmethod
+    def take_snapshot(self, name: str) -> None:
+        """Returns once it is durable."""
+
+    @abstractmethod
+    def delete_snapshot(self, name: str) -> None:
+        """Returns once its space is free."""
+
+    @abstractmethod
+    def compare_snapshots(self, older: str, newer: str) -> str:
+        """Text that names what differs."""
+
+
+class Twillfs(Repairable, Snapshotting):
     packages = ("fuse3",)
     launcher: tuple[str, ...] = ()
 
@@ -105,6 +124,15 @@ class Twillfs(Repairable):
         self.command("replace", self.mountpoint, self.disks[0], self.spare)
         self.disks[0] = self.spare
 
+    def take_snapshot(self, name: str) -> None:
+        self.command("snapshot", "create", self.mountpoint, name)
+
+    def delete_snapshot(self, name: str) -> None:
+        self.command("snapshot", "delete", self.mountpoint, name)
+
+    def compare_snapshots(self, older: str, newer: str) -> str:
+        return self.command("snapshot", "diff", self.mountpoint, older, newer)
+
     def expect_status(self, exit_code: int) -> str:
         return run(os.environ["TWILLFS"], "status", "--json", self.mountpoint, allowed=(exit_code,))
 
@@ -135,7 +163,7 @@ class OldKernelTwillfs(Twillfs):
     launcher = ("setarch", os.uname().machine, "--uname-2.6")
 
 
-class Btrfs(Repairable):
+class Btrfs(Repairable, Snapshotting):
     packages = ("btrfs-progs",)
 
     def start(self) -> None:
@@ -162,6 +190,26 @@ class Btrfs(Repairable):
     def rebuild(self) -> None:
         run("btrfs", "replace", "start", "-B", "1", self.spare, self.mountpoint)
         self.devices.append(self.spare)
+
+    def prepare_snapshots(self) -> None:
+        # In a subvolume of their own, the snapshots are no part of one another.
+        self.snapshots = self.mountpoint / ".snapshots"
+        run("btrfs", "subvolume", "create", self.snapshots)
+
+    def take_snapshot(self, name: str) -> None:
+        run("btrfs", "subvolume", "snapshot", "-r", self.mountpoint, self.snapshots / name)
+
+    def delete_snapshot(self, name: str) -> None:
+        def is_freed() -> bool:
+            # This wakes the cleaner. `btrfs subvolume sync` would sleep for whole seconds.
+            run("btrfs", "filesystem", "sync", self.mountpoint)
+            return not run("btrfs", "subvolume", "list", "-d", self.mountpoint)
+
+        run("btrfs", "subvolume", "delete", self.snapshots / name)
+        wait_until("btrfs to free a snapshot", is_freed)
+
+    def compare_snapshots(self, older: str, newer: str) -> str:
+        return run("btrfs", "send", "--quiet", "--no-data", "-p", self.snapshots / older, self.snapshots / newer)
 
 
 class Ext4(System):
