@@ -36,6 +36,7 @@ pub fn run(args: Args) -> Result<u8> {
 
 pub fn unmount(typed: &Path, force: bool) -> Result<()> {
     let (mountpoint, entry) = target::find_mount(typed)?;
+    target::end_half_dead_daemon(&mountpoint, &entry);
     let Some(mut client) = target::connect(&mountpoint, &entry)? else {
         fuse::unmount(&mountpoint, true)?;
         let name = plain(&mountpoint);

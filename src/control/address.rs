@@ -45,7 +45,21 @@ pub fn connect(
     Ok(streams.filter(move |stream| peer_uid(stream) == Some(owner_uid)))
 }
 
+/// Whether a mount's daemon has ended but for some thread, which keeps all its descriptors open.
+pub fn is_half_dead(owner_uid: u32, device: u64) -> bool {
+    let is_zombie = || {
+        let pid = peer(&connect(owner_uid, Some(device)).ok()?.next()?)?.pid;
+        let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+        Some(stat.rsplit_once(") ")?.1.starts_with('Z'))
+    };
+    is_zombie() == Some(true)
+}
+
 pub fn peer_uid(stream: &UnixStream) -> Option<u32> {
+    peer(stream).map(|peer| peer.uid)
+}
+
+fn peer(stream: &UnixStream) -> Option<libc::ucred> {
     // Not rustix's call, which cannot represent the pid 0 of a peer in another PID namespace.
     let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
     let mut length = size_of::<libc::ucred>() as libc::socklen_t;
@@ -59,7 +73,7 @@ pub fn peer_uid(stream: &UnixStream) -> Option<u32> {
             &mut length,
         )
     };
-    (result == 0).then_some(peer.uid)
+    (result == 0).then_some(peer)
 }
 
 fn prefix(owner_uid: u32, device: Option<u64>) -> String {

@@ -9,6 +9,7 @@ mod server;
 mod snapshots;
 mod wire;
 
+pub(crate) use address::is_half_dead;
 pub(crate) use client::Client;
 pub(crate) use message::{DamagedFiles, Identity, Part, Progress, Reply, Report, Request, Tell};
 pub(crate) use server::{Handler, Server};

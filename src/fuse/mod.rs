@@ -39,7 +39,7 @@ pub use self::cache::KernelCache;
 pub use self::options::MountOptions;
 pub use self::pages::{Pages, fetch_pages};
 pub use self::table::{MountEntry, find_mount, mountpoint_above, mountpoints};
-pub use self::unmount::{clear_dead_mount, is_dead, remount, unmount};
+pub use self::unmount::{abort, clear_dead_mount, is_dead, remount, unmount};
 use crate::fs::Filesystem;
 use crate::text::plain;
 

@@ -5,10 +5,11 @@ use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use anyhow::{Result, anyhow, bail, ensure};
+use rustix::fs::{Mode, OFlags, major, minor};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::{MountOptions, find_mount};
+use super::{MountEntry, MountOptions, find_mount};
 use crate::text::plain;
 
 /// Never runs an `umount` helper, which would call us again. `lazy` detaches a busy mount too.
@@ -38,6 +39,18 @@ pub fn unmount(mountpoint: &Path, lazy: bool) -> Result<()> {
 pub fn is_dead(mountpoint: &Path) -> bool {
     // Unlike `stat`, this is never answered from the kernel's cache.
     matches!(rustix::fs::statfs(mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED))
+}
+
+/// Fails every request of a mount from now on, and leaves it mounted. Only its owner and root can.
+pub fn abort(mountpoint: &Path, entry: &MountEntry) {
+    let number = major(entry.device) << 20 | minor(entry.device);
+    if std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1").is_ok() {
+        return;
+    }
+    // A forced unmount aborts first, and then finds the mount busy.
+    if let Ok(_busy) = rustix::fs::open(mountpoint, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
+        let _ = rustix::mount::unmount(mountpoint, UnmountFlags::FORCE | UnmountFlags::NOFOLLOW);
+    }
 }
 
 /// Detaches a mount whose daemon has died, and says whether there was one.

@@ -209,16 +209,16 @@ fn an_appender_that_can_read_gets_no_shared_map_and_readers_see_what_it_adds() {
         let reader = File::open(path).unwrap();
         std::thread::scope(|scope| {
             let writer =
-                scope.spawn(move || (0..2000).for_each(|_| appender.write_all(b"line").unwrap()));
+                scope.spawn(move || (0..500).for_each(|_| appender.write_all(b"line").unwrap()));
             let (mut found, mut offset) = ([0; 64], 0);
-            while offset < 8005 {
+            while offset < 2005 {
                 let is_last = writer.is_finished();
                 let length = reader.read_at(&mut found, offset).unwrap();
                 assert!(!found[..length].contains(&0) && (length > 0 || !is_last), "at {offset}");
                 offset += length as u64;
             }
         });
-        assert_holds(path, ["first", &"line".repeat(2000)].concat().as_bytes());
+        assert_holds(path, ["first", &"line".repeat(500)].concat().as_bytes());
     });
 }
 

@@ -7,6 +7,7 @@ mod contents;
 mod durability;
 mod examples;
 mod flags;
+mod half_dead;
 mod identity;
 mod lifetime;
 mod listing;

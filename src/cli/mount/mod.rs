@@ -75,6 +75,9 @@ pub fn run(mut args: Args) -> Result<u8> {
 fn free_mountpoint(typed: &Path) -> Result<PathBuf> {
     let mountpoint = paths::mountpoint(typed)?;
     let name = plain(&mountpoint);
+    if let Some(entry) = fuse::find_mount(&mountpoint) {
+        target::end_half_dead_daemon(&mountpoint, &entry);
+    }
     if fuse::clear_dead_mount(&mountpoint)? {
         output::warn(format!("cleared the mount that a dead daemon left at {name}"));
     }

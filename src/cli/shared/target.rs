@@ -10,7 +10,7 @@ use anyhow::{Result, anyhow, bail};
 
 use super::health::warning;
 use super::{output, paths};
-use crate::control::{Client, Reply, Report, Request, Tell};
+use crate::control::{Client, Reply, Report, Request, Tell, is_half_dead};
 use crate::daemon::{self, Service, Unreadable};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
@@ -62,6 +62,26 @@ pub fn widen_to_pool(typed: &Path) -> Result<PathBuf> {
     };
     let answer = paths::ask_briefly(std::slice::from_ref(&path), means_something_else)?;
     Ok(if answer == [Some(true)] { typed } else { above }.to_owned())
+}
+
+/// Lets a killed daemon end whose thread waits in the kernel for that same daemon to answer, as
+/// one can that is dropping cached pages. Until then it holds the mount and the disks.
+pub fn end_half_dead_daemon(mountpoint: &Path, entry: &MountEntry) {
+    // Not at once: it may be the last daemon that had this device number, and the next not listen yet.
+    let stays_so = || {
+        let started = Stopwatch::start();
+        while is_half_dead(entry.owner_uid, entry.device) {
+            if started.elapsed() > LISTEN_WAIT {
+                return true;
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        false
+    };
+    if stays_so() {
+        fuse::abort(mountpoint, entry);
+        stays_so();
+    }
 }
 
 /// The mount's daemon, or `None` if it has died.
