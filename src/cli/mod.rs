@@ -11,11 +11,14 @@ mod mount;
 mod offline;
 mod online;
 mod plan;
+mod receive;
 mod remove;
 mod replace;
+mod replicate;
 mod restripe;
 mod scrub;
 mod seal;
+mod send;
 mod shared;
 mod snapshot;
 mod status;
@@ -50,6 +53,9 @@ enum Command {
     Unmount(unmount::Args),
     Sync(sync::Args),
     Status(status::Args),
+    Send(send::Args),
+    Receive(receive::Args),
+    Replicate(replicate::Args),
     Scrub(scrub::Args),
     Snapshot(snapshot::Args),
     Offline(offline::Args),
@@ -108,6 +114,9 @@ fn run(command: Command) -> Result<u8> {
         Command::Unmount(args) => unmount::run(args),
         Command::Sync(args) => sync::run(args),
         Command::Status(args) => status::run(args).or_else(unavailable_or_failure),
+        Command::Send(args) => send::run(args),
+        Command::Receive(args) => receive::run(args),
+        Command::Replicate(args) => replicate::run(args),
         Command::Scrub(args) => scrub::run(args).or_else(unavailable_or_failure),
         Command::Snapshot(args) => snapshot::run(args),
         Command::Offline(args) => offline::run(args),

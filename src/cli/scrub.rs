@@ -38,7 +38,7 @@ pub struct Args {
     pool: Vec<PathBuf>,
 }
 
-fn parse_rate(text: &str) -> Result<u64, &'static str> {
+pub fn parse_rate(text: &str) -> Result<u64, &'static str> {
     let text = text.trim().to_lowercase();
     let size = ["/s", "/sec", "/second"].iter().find_map(|per| text.strip_suffix(per));
     let rate = parse_size::Config::new().with_binary().parse_size(size.unwrap_or(&text));

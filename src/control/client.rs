@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 
 use super::message::{Identity, Reply, Request, Tell};
+use super::transfer::{Line, TransferRequest};
 use super::{address, wire};
 
 /// A greeting needs no disk, so only a stopped or starved daemon is this slow.
@@ -50,7 +51,12 @@ impl Client {
         self.call_in_parts(request, &mut |_| Ok(()))
     }
 
-    /// The same, and `hear` gets the parts that come first.
+    pub fn into_line(mut self, request: TransferRequest) -> Result<Line> {
+        self.call(&Request::Transfer(request))?;
+        Ok(Line(self.stream))
+    }
+
+    /// As `call`, and `hear` gets the parts that come first.
     pub fn call_in_parts(&mut self, request: &Request, hear: Tell<'_>) -> Result<Reply> {
         wire::send(self.stream.get_ref(), request).map_err(explain)?;
         loop {

@@ -6,8 +6,10 @@ use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
+use super::transfer::TransferRequest;
 use super::{SnapshotInfo, SnapshotRequest};
 use crate::disk::Role;
+use crate::fs::transfer::Incoming;
 use crate::pool::Status;
 use crate::repair::{JobKind, JobRequest, JobStatus, Outcome};
 
@@ -48,6 +50,8 @@ pub(crate) enum Request {
     Cancel(JobKind),
     Progress(JobKind),
     Snapshot(SnapshotRequest),
+    /// Answered with `Done`, and then as `transfer.rs` says.
+    Transfer(TransferRequest),
     /// The caller has unmounted the pool. Answered once the disks are released.
     Close,
 }
@@ -92,6 +96,7 @@ pub(crate) struct Report {
     pub status: Status,
     pub jobs: Vec<JobStatus>,
     pub damaged_files: DamagedFiles,
+    pub incoming: Option<Incoming>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ mod client;
 mod message;
 mod server;
 mod snapshots;
+pub(crate) mod transfer;
 mod wire;
 
 pub(crate) use address::is_half_dead;

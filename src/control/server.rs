@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::message::{Identity, Reply, Request, Tell};
+use super::transfer::TransferRequest;
 use super::{address, wire};
 
 const MAX_CALLERS: usize = 64;
@@ -18,6 +19,9 @@ pub(crate) trait Handler: Send + Sync + 'static {
     fn identity(&self) -> Identity;
 
     fn handle(&self, request: Request, tell: Tell<'_>) -> anyhow::Result<Reply>;
+
+    /// Takes the connection over. It is closed afterwards.
+    fn transfer(&self, _: TransferRequest, _: &UnixStream) {}
 }
 
 pub(crate) struct Server {
@@ -87,6 +91,12 @@ impl Server {
         let mut reader = BufReader::new(stream);
         loop {
             let request = match wire::receive(&mut reader, wire::MAX_REQUEST_BYTES) {
+                Ok(Request::Transfer(request)) => {
+                    // The caller sends no more before this, so `reader` has nothing of a stream.
+                    wire::send(stream, &Reply::Done)?;
+                    self.handler.transfer(request, stream);
+                    return Ok(());
+                }
                 Ok(request) => request,
                 Err(error) if error.kind() == ErrorKind::InvalidData => {
                     let reason = "the daemon does not know this request; if twillfs was upgraded, \

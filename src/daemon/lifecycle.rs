@@ -1,6 +1,7 @@
 //! A mount from start to end: open, mount, serve, and close however the end comes.
 
 use std::ffi::OsString;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, OnceLock};
@@ -15,7 +16,8 @@ use super::hook::Hook;
 use super::logger::{self, Sink};
 use super::opening::require_unmounted;
 use super::standing::Standing;
-use super::{Parent, Service, open_pool, scope, snapshots};
+use super::{Parent, Service, open_pool, scope, snapshots, transfer};
+use crate::control::transfer::TransferRequest;
 use crate::control::{Handler, Identity, Reply, Request, Server, Tell};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
@@ -178,7 +180,10 @@ impl Daemon {
         });
         let hidden = snapshots::hiding(self.service.filesystem()?)
             .filter(|_| pool.volume().snapshot_count() > 0);
-        let others = faults.chain(own_warning).chain(hidden);
+        let others = faults
+            .chain(own_warning)
+            .chain(hidden)
+            .chain(self.service.filesystem()?.landing_warning());
         for warning in pool.warnings().iter().cloned().chain(others) {
             log::warn!("{warning}");
             if parent.is_some() {
@@ -259,6 +264,10 @@ impl Handler for Daemon {
             mounted: self.is_mounted(),
             disks: disks.map(|disk| disk.path).chain(spares.map(|spare| spare.path)).collect(),
         }
+    }
+
+    fn transfer(&self, request: TransferRequest, socket: &UnixStream) {
+        transfer::serve(&self.service, request, socket);
     }
 
     fn handle(&self, request: Request, tell: Tell<'_>) -> Result<Reply> {

@@ -11,6 +11,7 @@ mod scope;
 mod service;
 mod snapshots;
 mod standing;
+mod transfer;
 mod tuning;
 
 pub(crate) use lifecycle::{Settings, serve};

@@ -12,6 +12,7 @@ use parking_lot::RwLock;
 use super::damage::DamageNames;
 use super::drivers::Drivers;
 use super::snapshots;
+use super::transfer::Sessions;
 use crate::control::{DamagedFiles, Progress, Reply, Report, Request, Tell};
 use crate::fs::Filesystem;
 use crate::fuse::KernelCache;
@@ -26,6 +27,7 @@ pub(crate) struct Service {
     repair: Arc<Repair>,
     damage: Arc<DamageNames>,
     kernel: OnceLock<KernelCache>,
+    transfers: Sessions,
     /// `None` once closed. Requests that change the pool hold this, so that closing waits for them.
     drivers: RwLock<Option<Drivers>>,
 }
@@ -45,6 +47,7 @@ impl Service {
             filesystem,
             damage: Arc::default(),
             kernel: OnceLock::new(),
+            transfers: Sessions::default(),
             drivers: RwLock::new(Some(Drivers::default())),
         }
     }
@@ -67,8 +70,13 @@ impl Service {
         self.kernel.get().cloned().unwrap_or_default()
     }
 
+    pub(super) fn transfers(&self) -> &Sessions {
+        &self.transfers
+    }
+
     /// Makes everything durable and releases the disks.
     pub fn close(&self) -> Result<()> {
+        self.transfers.close();
         let Some(drivers) = self.drivers.write().take() else {
             return Ok(());
         };
@@ -119,7 +127,10 @@ impl Service {
             Request::Start(job) => self.repair.start(job)?,
             Request::Cancel(kind) => self.repair.cancel(kind)?,
             Request::Progress(kind) => return Ok(Reply::Progress(self.progress(kind))),
-            Request::Status { .. } | Request::Snapshot(_) | Request::Close => {
+            Request::Status { .. }
+            | Request::Snapshot(_)
+            | Request::Transfer(_)
+            | Request::Close => {
                 bail!("the pool is not mounted")
             }
         }
@@ -137,7 +148,8 @@ impl Service {
         let is_behind = status.disks.iter().any(|disk| disk.state == DiskState::Rebuilding);
         let mut jobs = self.repair.jobs();
         jobs.retain(|job| job.kind != JobKind::Rebuild || is_behind);
-        Report { status, jobs, damaged_files }
+        let incoming = self.filesystem.as_ref().and_then(|filesystem| filesystem.incoming());
+        Report { status, jobs, incoming, damaged_files }
     }
 
     fn progress(&self, kind: JobKind) -> Progress {

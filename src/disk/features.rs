@@ -34,6 +34,9 @@ impl Feature {
     /// The settings or a band name a code with four or more parities.
     pub const CAUCHY_CODES: Feature = Feature { bit: 6, name: "cauchy-codes" };
 
+    /// Held while part of a snapshot has been received.
+    pub const REPLICAS: Feature = Feature { bit: 7, name: "replicas" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
@@ -47,6 +50,7 @@ impl Feature {
         Feature::FILE_FLAGS,
         Feature::SPARES,
         Feature::CAUCHY_CODES,
+        Feature::REPLICAS,
         #[cfg(test)]
         Feature::TRIAL,
     ];

@@ -57,6 +57,10 @@ impl Acl {
     }
 }
 
+pub fn is_valid(value: &[u8]) -> bool {
+    Acl::parse(value.to_vec()).is_ok()
+}
+
 impl Transaction<'_> {
     pub fn set_acl(
         &mut self,

@@ -181,7 +181,7 @@ impl Transaction<'_> {
 }
 
 /// The bytes of a name that a directory can hold.
-fn checked(name: &OsStr) -> Result<&[u8]> {
+pub fn checked(name: &OsStr) -> Result<&[u8]> {
     match name.as_bytes() {
         b"" | b"." | b".." => Err(Error::Invalid),
         bytes if bytes.len() > MAX_NAME_BYTES => Err(Error::NameTooLong),

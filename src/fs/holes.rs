@@ -13,7 +13,7 @@ use crate::volume::{DataChange, Effect};
 /// Bounds the memory for counting the blocks of a fragmented file.
 const RUNS_PER_STEP: usize = 4096;
 /// The first block that no file reaches.
-const END_BLOCK: u64 = MAX_FILE_BYTES.div_ceil(BLOCK);
+pub const END_BLOCK: u64 = MAX_FILE_BYTES.div_ceil(BLOCK);
 
 impl Filesystem {
     /// The first offset from `offset` on that is not in a hole.

@@ -27,6 +27,11 @@ impl Locks {
         self.shards[shard(inode)].write()
     }
 
+    /// Returns once every write lock that is held now has been let go.
+    pub fn wait_for_writers(&self) {
+        self.shards.iter().for_each(|shard| drop(shard.read()));
+    }
+
     /// Locks several inodes, always in one order so that no two callers wait for each other.
     pub fn write_all(&self, inodes: impl IntoIterator<Item = InodeId>) -> Guards<'_> {
         let mut shards: Vec<usize> = inodes.into_iter().map(shard).collect();

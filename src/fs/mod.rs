@@ -23,6 +23,7 @@ mod snapshots;
 #[cfg(test)]
 mod tests;
 mod transaction;
+pub mod transfer;
 mod types;
 mod xattr;
 
@@ -40,6 +41,7 @@ use self::records::{INODE_COUNTER_KEY, Inode, inode_key};
 use self::snapshots::Naming;
 pub use self::snapshots::{SNAPSHOT_DIRECTORY, in_snapshot, require_live};
 use self::transaction::Transaction;
+use self::transfer::Replica;
 pub use self::types::*;
 use crate::codec;
 use crate::meta::Records;
@@ -56,6 +58,7 @@ pub struct Filesystem {
     reserved_inodes: Mutex<Range<InodeId>>,
     holds: Mutex<Holds>,
     naming: Naming,
+    replica: Replica,
     /// Stamped on new inodes. A crash can forget a number that a file handle still names.
     generation: u32,
 }
@@ -87,7 +90,9 @@ impl Filesystem {
             reserved_inodes: Mutex::default(),
             holds: Mutex::default(),
             naming: Naming::default(),
+            replica: Replica::default(),
         };
+        filesystem.recover_transfer();
         filesystem.delete_orphans();
         Ok(filesystem)
     }

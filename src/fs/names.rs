@@ -15,7 +15,7 @@ use crate::error::Error as PoolError;
 use crate::meta::Records;
 use crate::volume::Effect;
 
-const MAX_SYMLINK_BYTES: usize = 4095;
+pub const MAX_SYMLINK_BYTES: usize = 4095;
 
 impl Filesystem {
     /// Makes a file, a directory or a special file.
@@ -140,6 +140,7 @@ impl Filesystem {
         id: InodeId,
         new: &NewInode,
     ) -> Result<Inode> {
+        self.require_unreceived(id)?;
         let directory = transaction.directory(parent)?;
         let mut inode = Inode::new(new, parent, self.generation, transaction.now);
         if directory.permissions & SET_GROUP_ID != 0 {

@@ -15,7 +15,7 @@ pub const INODE_COUNTER_KEY: Key = Table::Filesystem.only();
 /// Name hashes double as `readdir` cookies; those below this are left for "." and "..".
 const LOWEST_NAME_HASH: u64 = 4;
 
-const MAX_LINKS: u32 = i32::MAX as u32;
+pub const MAX_LINKS: u32 = i32::MAX as u32;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inode {

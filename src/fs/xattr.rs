@@ -5,10 +5,10 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use serde_bytes::ByteBuf;
 
-use super::acl::{ACCESS_ACL, DEFAULT_ACL};
+use super::acl::{self, ACCESS_ACL, DEFAULT_ACL};
 use super::records::{Bucket, Inode, keys_of};
 use super::transaction::{Transaction, for_each_record};
-use super::{Act, Error, Filesystem, InodeId, MAX_NAME_BYTES, Result, XattrMode};
+use super::{Act, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, Result, XattrMode};
 use crate::codec;
 use crate::error::Error as PoolError;
 use crate::meta::Table;
@@ -19,7 +19,7 @@ pub const XATTR_BATCH: usize = 32;
 
 /// Linux passes no longer value or list of names through its system calls.
 const MAX_VALUE_BYTES: usize = 65536;
-const MAX_LIST_BYTES: u32 = 65536;
+pub const MAX_LIST_BYTES: u32 = 65536;
 
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 const CAPABILITIES: &[u8] = b"security.capability";
@@ -142,6 +142,16 @@ impl Transaction<'_> {
     pub fn drop_capabilities(&mut self, id: InodeId, inode: &mut Inode) -> Result<()> {
         self.set_xattr(id, inode, CAPABILITIES, None).map(drop)
     }
+}
+
+/// Whether `set_xattr` could have given this to an inode of that kind. Any name may be removed.
+pub fn is_storable(name: &[u8], value: Option<&[u8]>, kind: Option<Kind>) -> bool {
+    let fits = |value: &[u8]| {
+        value.len() <= MAX_VALUE_BYTES
+            && (!is_acl(name) || acl::is_valid(value))
+            && (name != DEFAULT_ACL || kind == Some(Kind::Directory))
+    };
+    checked(OsStr::from_bytes(name)).is_ok() && value.is_none_or(fits)
 }
 
 fn is_acl(name: &[u8]) -> bool {

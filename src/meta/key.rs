@@ -38,6 +38,7 @@ pub enum Table {
     Share,
     Released,
     Flags,
+    Staged,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

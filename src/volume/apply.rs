@@ -13,6 +13,11 @@ use crate::error::{Error, Result};
 impl Volume {
     /// Waits until the open group can take another change. Call this before taking locks.
     pub fn admit(&self) -> Result<()> {
+        self.refuse_while_landing()?;
+        self.wait_for_turn()
+    }
+
+    pub(super) fn wait_for_turn(&self) -> Result<()> {
         loop {
             if self.is_read_only() {
                 return Err(Error::ReadOnly);
@@ -48,6 +53,7 @@ impl Volume {
             if self.is_read_only() {
                 return Err(Error::ReadOnly);
             }
+            self.refuse_while_landing()?;
             Ok(group.add(change, &admission, now))
         });
         let all = (admission.reserved_blocks, admission.record_bytes);

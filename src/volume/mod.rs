@@ -32,6 +32,7 @@ mod reserve;
 mod rest;
 mod settings;
 mod snapshots;
+mod staging;
 mod streams;
 mod upkeep;
 mod verify;
@@ -58,7 +59,8 @@ pub use self::relocate::Moved;
 pub use self::rest::Rest;
 pub use self::settings::{Settings, Superparity};
 use self::snapshots::Snapshots;
-pub use self::snapshots::{Interval, Label, Snapshot, SnapshotId, Version};
+pub use self::snapshots::{Interval, Label, SNAPSHOT_TABLES, Snapshot, SnapshotId, Version};
+pub use self::staging::{Note, Room, hidden_file, live_key, staged_keys};
 use self::streams::Streams;
 pub use crate::disk::BLOCK_BYTES;
 use crate::disk::{BandId, DiskId, DiskSet, Host, Member};
@@ -82,6 +84,7 @@ pub struct Volume {
     snapshots: Snapshots,
     had_clones: AtomicBool,
     had_flags: AtomicBool,
+    is_landing: AtomicBool,
     ahead: Mutex<Ahead>,
     damage: DamageNews,
     /// Only the committer changes these five.

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use super::damage::DamageNews;
 use super::pending::Pending;
 use super::snapshots::Snapshots;
-use super::{Access, Committer, Ledger, Settings, Volume};
+use super::{Access, Committer, Ledger, Settings, Volume, staging};
 use crate::codec;
 use crate::disk::{BANDS_PER_FOLDER, DiskSet, Feature, Host};
 use crate::error::{Error, Result};
@@ -63,6 +63,7 @@ impl Volume {
             },
             had_clones: features.has(Feature::CLONES).into(),
             had_flags: features.has(Feature::FILE_FLAGS).into(),
+            is_landing: (features.has(Feature::REPLICAS) && staging::was_landing(&*store)).into(),
             salt: disks.roster().pool,
             pending: Pending::new(store.sizes().journal_bytes),
             host,

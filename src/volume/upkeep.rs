@@ -121,6 +121,7 @@ impl Committer<'_> {
             (Feature::CLONES, features.has(Feature::CLONES) && self.volume.has_shares()?),
             (Feature::FILE_FLAGS, self.volume.has_flags()?),
             (Feature::CAUCHY_CODES, self.volume.uses_cauchy()),
+            (Feature::REPLICAS, self.volume.has_staging()?),
         ];
         for (feature, is_needed) in needs {
             if features.has(feature) && !is_needed && store.journal_is_empty() {

@@ -19,6 +19,7 @@ mod machines;
 mod power;
 mod remains;
 mod replace;
+mod replicas;
 mod returning;
 mod room;
 mod scrub;

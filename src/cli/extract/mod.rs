@@ -62,7 +62,7 @@ pub fn run(args: Args) -> Result<u8> {
         Err(_) => bail!("the pool has no {}; give --path from the pool's root", plain(&wanted)),
     };
     let destination = open_destination(&args.to, &pool, names.is_empty())?;
-    pool.warnings().iter().for_each(output::warn);
+    pool.warnings().iter().chain(&filesystem.landing_warning()).for_each(output::warn);
 
     let totals = tree::copy(&filesystem, &destination, &names, top, args.partial)?;
     rustix::fs::syncfs(&destination).context("cannot make the copies durable")?;

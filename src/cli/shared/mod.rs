@@ -7,3 +7,4 @@ pub mod job;
 pub mod output;
 pub mod paths;
 pub mod target;
+pub mod transfer;

@@ -55,7 +55,7 @@ pub fn run(Args { mountpoint, name, lock }: Args) -> Result<u8> {
 }
 
 /// A bare number is refused: whoever writes 30 is unlikely to mean seconds.
-fn parse_lock(text: &str) -> Result<Duration, &'static str> {
+pub fn parse_lock(text: &str) -> Result<Duration, &'static str> {
     let has_unit = text.trim().parse::<f64>().is_err();
     duration::parse(text, 1.0)
         .filter(|seconds| has_unit && (1.0..=MAX_LOCK_SECONDS).contains(seconds))

@@ -10,6 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
 
+pub use self::create::parse_lock;
 use super::shared::target::Target;
 use crate::control::{Part, Request, SnapshotInfo, SnapshotRequest};
 

@@ -65,6 +65,11 @@ pub fn render(view: &View) -> Value {
             "degraded_reads": status.io.degraded_reads,
         },
         "jobs": jobs.collect::<Value>(),
+        "receiving": view.report.incoming.as_ref().map(|incoming| json!({
+            "name": incoming.name,
+            "received_bytes": incoming.data_bytes,
+            "landing": incoming.is_landing,
+        })),
         "damaged_file_count": view.known(status.damaged_inodes.len()),
         "damaged_files": view.report.damaged_files.paths,
         "refusal": refusal.as_ref().map(|refusal| json!({

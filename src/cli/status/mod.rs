@@ -79,7 +79,8 @@ impl View {
     fn of_labels(typed: &[PathBuf], cause: Unreadable) -> Result<View> {
         let is_damaged = matches!(cause, Unreadable::Damaged);
         let status = labels::status(&paths::members(typed)?, is_damaged).ok_or(cause)?;
-        let report = Report { status, jobs: Vec::new(), damaged_files: Default::default() };
+        let report =
+            Report { status, jobs: Vec::new(), incoming: None, damaged_files: Default::default() };
         Ok(View { report, daemon: None, has_metadata: false })
     }
 

@@ -45,6 +45,10 @@ pub fn find(view: &View) -> Option<Refusal> {
         };
         return refuse("read-only", reason, "unmount {}");
     }
+    if view.daemon.is_some() && view.report.incoming.as_ref().is_some_and(|at| at.is_landing) {
+        let reason = "A received snapshot is being put in place. If that has stopped, finish it:";
+        return refuse("landing", reason.into(), "receive --abort {}");
+    }
     if let Some(error) = &obstacles.stall {
         let reason = format!(
             "Changes wait, because the last ones cannot be saved ({error}). Free some space on the \

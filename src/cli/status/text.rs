@@ -3,6 +3,7 @@
 use super::{View, advice, refusal, spares};
 use crate::cli::shared::health::{describe_damage, has_damage, warning};
 use crate::cli::shared::output::{Align, count, table};
+use crate::fs::transfer::Incoming;
 use crate::pool::DiskStatus;
 use crate::repair::JobStatus;
 use crate::text::size;
@@ -66,7 +67,16 @@ fn summary(view: &View) -> String {
         lines.push(format!("Uses   {}", status.features.join(", ")));
     }
     lines.extend(view.report.jobs.iter().map(job_line));
+    lines.extend(view.report.incoming.iter().map(incoming_line));
     lines.join("\n")
+}
+
+fn incoming_line(incoming: &Incoming) -> String {
+    let (name, bytes) = (&incoming.name, size(incoming.data_bytes));
+    if incoming.is_landing {
+        return format!("Copy   the snapshot {name} is whole, and is being put in place");
+    }
+    format!("Copy   {bytes} of the snapshot {name} have come; `receive --abort` frees them")
 }
 
 fn job_line(job: &JobStatus) -> String {

@@ -104,6 +104,6 @@ impl Transaction<'_> {
     }
 }
 
-fn flags_key(id: InodeId) -> Key {
+pub fn flags_key(id: InodeId) -> Key {
     Key::new(Table::Flags, id, 0)
 }

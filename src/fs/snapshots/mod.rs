@@ -44,6 +44,19 @@ pub(super) fn as_seen(volume: &Volume, id: InodeId, mut inode: Inode) -> Result<
     Ok(inode)
 }
 
+pub(super) fn check_label(label: &Label) -> Result<()> {
+    match label.name.as_str() {
+        name if name.len() > MAX_NAME_BYTES => Err(Error::NameTooLong),
+        name if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) => {
+            Err(Error::Invalid)
+        }
+        _ if label.taken.max(label.locked_until.unwrap_or_default()) > END_OF_TIME => {
+            Err(Error::Invalid)
+        }
+        _ => Ok(()),
+    }
+}
+
 pub(super) use self::directory::inode as directory_inode;
 
 impl Filesystem {
@@ -58,16 +71,12 @@ impl Filesystem {
 
     /// Makes every finished operation part of a new snapshot, durably.
     pub fn take_snapshot(&self, label: Label) -> Result<Arc<Snapshot>> {
-        match label.name.as_str() {
-            name if name.len() > MAX_NAME_BYTES => return Err(Error::NameTooLong),
-            name if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) => {
-                return Err(Error::Invalid);
-            }
-            _ if label.taken.max(label.locked_until.unwrap_or_default()) > END_OF_TIME => {
-                return Err(Error::Invalid);
-            }
-            _ => {}
-        }
+        let _settled = self.between_landings()?;
+        self.snapshot_now(label)
+    }
+
+    pub(super) fn snapshot_now(&self, label: Label) -> Result<Arc<Snapshot>> {
+        check_label(&label)?;
         // Held throughout, so that no inode gets a number past the watermark before the snapshot.
         let reserved = self.reserved_inodes.lock();
         let watermark = match reserved.is_empty() {
@@ -79,6 +88,7 @@ impl Filesystem {
 
     /// Its name goes at once and durably, and its space in the background.
     pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
+        let _settled = self.between_landings()?;
         self.volume.delete_snapshot(id)?;
         self.delete_refused_orphans();
         Ok(())

@@ -33,3 +33,4 @@ mod snapshots;
 mod space;
 mod spares;
 mod threads;
+mod transfers;

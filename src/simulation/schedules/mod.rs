@@ -4,6 +4,7 @@ mod brim;
 mod harm;
 mod jobs;
 mod model;
+mod replicas;
 mod restart;
 mod snapshots;
 mod spares;
@@ -102,6 +103,13 @@ fn a_pool_at_the_brim_keeps_its_copies_mounts_deletes_and_gets_its_space_back() 
         "delete a snapshot",
     ];
     run_schedules(BRIM_SEEDS, |seed| World::tight(seed).run_at_the_brim(), &rare);
+}
+
+#[test]
+fn a_replica_has_each_snapshot_whole_or_not_at_all_through_crashes_on_both_sides() {
+    let rare =
+        ["crash of a sender", "crash in a landing", "resume a transfer", "roll a replica back"];
+    run_schedules(0..40, replicas::run, &rare);
 }
 
 /// Asserts that data, and not merely tidiness, is seen to suffer without the step.

@@ -18,4 +18,4 @@ mod view;
 pub(super) use self::catalog::Snapshots;
 pub use self::catalog::{Label, Snapshot};
 pub use self::changes::Interval;
-pub use self::version::{SnapshotId, Version};
+pub use self::version::{SnapshotId, TABLES as SNAPSHOT_TABLES, Version};

@@ -16,7 +16,7 @@ impl Volume {
     /// Makes all that was applied so far a snapshot, durably. No file may have a number from
     /// `watermark` on.
     pub fn take_snapshot(&self, label: Label, watermark: u64) -> Result<Arc<Snapshot>> {
-        self.admit()?;
+        self.wait_for_turn()?;
         let change = Change { effect: Effect::Alters, ..Change::default() };
         let admission = self.reserve_for(&change, RECORD_BYTES)?;
         let taken = self.between_groups(|committer| committer.add_snapshot(label, watermark));

@@ -16,7 +16,7 @@ pub(super) const LAST_SNAPSHOT: SnapshotId = (1 << SNAPSHOT_BITS) - 1;
 pub(super) const FILE_LIMIT: u64 = MARK >> SNAPSHOT_BITS;
 
 /// The tables whose `major` is a file, and of which snapshots keep the old records.
-pub(super) const TABLES: &[Table] =
+pub const TABLES: &[Table] =
     &[Table::Inode, Table::Entry, Table::Xattr, Table::Symlink, Table::Flags];
 
 /// A file in a snapshot. To the layers above, its number reads as that file. In the index, it is

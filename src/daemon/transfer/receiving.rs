@@ -1,0 +1,89 @@
+//! A receiver's side of a connection: streams and questions, until the sender hangs up.
+
+use std::ffi::OsStr;
+use std::io::{BufReader, Read};
+
+use anyhow::{Result, ensure};
+
+use super::hex;
+use super::sessions::{SILENCE, Session};
+use crate::codec;
+use crate::control::transfer::{Answer, QUESTION};
+use crate::daemon::Service;
+use crate::fs::InodeId;
+use crate::fs::transfer::{Failure, MAGIC, Onlooker, Receipt, Terms};
+use crate::fuse::KernelCache;
+use crate::text::plain;
+
+/// The newest so many are told of, which fits an answer.
+const MOST_HOLDINGS: usize = 100_000;
+
+struct Kernel<'a> {
+    cache: KernelCache,
+    session: &'a Session<'a>,
+}
+
+impl Onlooker for Kernel<'_> {
+    fn inode_changed(&self, inode: InodeId) -> bool {
+        let is_cached = self.cache.has(inode);
+        if is_cached {
+            self.cache.expire_contents(inode);
+        }
+        is_cached
+    }
+
+    fn entry_changed(&self, directory: InodeId, name: &OsStr) {
+        self.cache.expire_entry(directory, name);
+    }
+
+    fn has_left(&self) -> bool {
+        self.session.is_ended()
+    }
+}
+
+pub(super) fn receive(
+    service: &Service,
+    session: &Session<'_>,
+    mut terms: Terms,
+) -> Result<Answer> {
+    let (filesystem, kernel) = (service.filesystem()?, Kernel { cache: service.kernel(), session });
+    let (mut input, mut has_heard) = (BufReader::new(session), false);
+    loop {
+        let mut magic = Vec::new();
+        input.by_ref().take(MAGIC.len() as u64).read_to_end(&mut magic)?;
+        if magic.is_empty() {
+            ensure!(has_heard, "the input is empty; give it the output of `twillfs send`");
+            return Ok(Answer::Done);
+        }
+        ensure!(magic == MAGIC || magic == QUESTION, Failure::Foreign);
+        has_heard = true;
+        session.become_receiver(Some(SILENCE))?;
+        let answer = if magic == QUESTION {
+            // Only a sender that asks can resume.
+            terms.is_resumable = true;
+            let bookmark = filesystem.bookmark(&kernel)?.map(|at| codec::encode(&at).into());
+            let all = filesystem.volume().snapshots();
+            let newest = &all[all.len().saturating_sub(MOST_HOLDINGS)..];
+            Answer::Holdings {
+                snapshots: newest.iter().map(|at| hex(at.label.guid)).collect(),
+                bookmark,
+            }
+        } else {
+            let Receipt { snapshot, sent_as, kept_in } = filesystem
+                .receive(magic.chain(&mut input), terms, &kernel)
+                .inspect_err(|failure| log::warn!("no snapshot was received: {failure}"))?;
+            log::info!("received the snapshot {}", plain(&snapshot.label.name));
+            Answer::Received { name: snapshot.label.name.clone(), sent_as, kept_in }
+        };
+        answer.write(session)?;
+    }
+}
+
+pub(super) fn abandon(service: &Service, session: &Session<'_>) -> Result<Answer> {
+    let (filesystem, kernel) = (service.filesystem()?, Kernel { cache: service.kernel(), session });
+    // A receiver that is ended may free it all by itself.
+    let incoming = filesystem.incoming();
+    session.become_receiver(None)?;
+    filesystem.abandon_incoming(&kernel)?;
+    Ok(Answer::Abandoned(incoming))
+}

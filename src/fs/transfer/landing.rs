@@ -1,0 +1,184 @@
+//! Putting a whole, sound stream in place. All that can refuse comes before the point of no return,
+//! and all that comes after can be done again by the next mount.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::MutexGuard;
+
+use super::Onlooker;
+use super::failure::{Failure, Result};
+use super::pair::for_each_pair;
+use super::receive::{Receipt, Terms};
+use super::stream::{Guid, Header};
+use crate::codec;
+use crate::error::Error as PoolError;
+use crate::fs::records::{Bucket, INODE_COUNTER_KEY, Target, inode_key, keys_of};
+use crate::fs::transaction::for_each_record;
+use crate::fs::{self, Filesystem, InodeId, MAX_NAME_BYTES, ROOT, SNAPSHOT_DIRECTORY};
+use crate::meta::{Records, Table};
+use crate::text::plain;
+use crate::volume::{Interval, Label, Note, Room, Snapshot};
+
+const ORPHANS_AT_ONCE: usize = 256;
+
+impl Filesystem {
+    pub(super) fn land(
+        &self,
+        header: &Header,
+        base: Option<Arc<Snapshot>>,
+        terms: Terms,
+        onlooker: &dyn Onlooker,
+    ) -> Result<Receipt> {
+        let (volume, _landing) = (&self.volume, self.replica.landing.lock());
+        let kept = match self.require_unchanged(base.as_deref()) {
+            Err(Failure::Written(_) | Failure::NotEmpty) if terms.rolls_back => {
+                Some(self.stage_rollback(header, base.as_deref(), onlooker)?)
+            }
+            other => other.map(|()| None)?,
+        };
+        let name = self.free_name(&header.name, header.guid)?;
+        let label =
+            Label { guid: header.guid, taken: header.taken, ..self.new_label(&name, terms.lock) };
+        let room = volume.room_to_land()?;
+
+        let last_checks = || {
+            volume.keep_writers_out()?;
+            self.require_unchanged(kept.as_deref().or(base.as_deref()))?;
+            self.require_no_orphan_staged()
+        };
+        last_checks().inspect_err(|_| volume.let_writers_in())?;
+        let note = (Note::Landing.key(), Some(codec::encode(&(&label, header.watermark))));
+        let snapshot = volume
+            .save_for_landing([note].into())
+            .map_err(fs::Error::from)
+            .and_then(|()| self.complete(label, header.watermark, Some(room), onlooker))
+            .map_err(Failure::Unfinished)?;
+        let kept_in = kept.map(|kept| kept.label.name.clone());
+        Ok(Receipt { snapshot, sent_as: header.name.clone(), kept_in })
+    }
+
+    /// Goes on with a landing that a crash or a failure cut short, if there is one.
+    pub(super) fn finish_landing(&self, onlooker: &dyn Onlooker) -> Result<()> {
+        let _landing = self.replica.landing.lock();
+        let finish = || match self.volume.load(Note::Landing.key())? {
+            Some((label, watermark)) => self.complete(label, watermark, None, onlooker).map(drop),
+            // Its commit failed, and this one makes sure that no crash brings it back.
+            None => Ok(self.volume.end_landing()?),
+        };
+        if !self.volume.is_landing() {
+            return Ok(());
+        }
+        finish().map_err(Failure::Unfinished)?;
+        Ok(self.volume.discard_staging()?)
+    }
+
+    /// Keeps a landing from beginning, and waits for one that has.
+    pub(in crate::fs) fn between_landings(&self) -> fs::Result<MutexGuard<'_, ()>> {
+        let landing = self.replica.landing.lock();
+        if self.volume.is_landing() { Err(PoolError::ReadOnly.into()) } else { Ok(landing) }
+    }
+
+    /// Fails for a number that was reserved before a landing, which may have brought a file with it.
+    pub(in crate::fs) fn require_unreceived(&self, id: InodeId) -> fs::Result<()> {
+        if id < self.replica.floor.load(SeqCst) { Err(PoolError::ReadOnly.into()) } else { Ok(()) }
+    }
+
+    /// `wanted`, or if a snapshot has that name, the same with part of `guid`.
+    pub(super) fn free_name(&self, wanted: &str, guid: Guid) -> Result<String> {
+        let suffix = format!("-{:08x}", u128::from_be_bytes(guid) >> 96);
+        let cut = |most_bytes| &wanted[..wanted.floor_char_boundary(most_bytes)];
+        let names = [
+            cut(MAX_NAME_BYTES).to_owned(),
+            cut(MAX_NAME_BYTES - suffix.len()).to_owned() + &suffix,
+        ];
+        names.into_iter().find(|name| self.volume.snapshot_named(name).is_none()).ok_or_else(|| {
+            Failure::Refused(format!("this pool has another snapshot named {}", plain(wanted)))
+        })
+    }
+
+    fn require_no_orphan_staged(&self) -> Result<()> {
+        let (orphans, mut is_staged) = (keys_of(Table::Orphan, 0..=InodeId::MAX), false);
+        for_each_record(&self.volume, orphans, ORPHANS_AT_ONCE, |key, _| {
+            is_staged |= self.volume.staged(inode_key(key.major))?.is_some();
+            Ok(())
+        })?;
+        if is_staged {
+            let reason = "a deleted file of this pool is still open, and the snapshot needs its \
+                          inode number; close it, or mount the pool again";
+            return Err(Failure::Refused(reason.into()));
+        }
+        Ok(())
+    }
+
+    fn complete(
+        &self,
+        label: Label,
+        watermark: u64,
+        room: Option<Room<'_>>,
+        onlooker: &dyn Onlooker,
+    ) -> fs::Result<Arc<Snapshot>> {
+        let snapshot = match self.snapshot_with(label.guid) {
+            Some(snapshot) => snapshot,
+            None => {
+                self.raise_counter(watermark)?;
+                while self.volume.land_some()? {}
+                drop(room);
+                self.take_own_snapshot(label, onlooker)?
+            }
+        };
+        if let Err(failure) = self.tell_of_changes(&snapshot, onlooker) {
+            log::warn!("the kernel may show old files until the pool is mounted again: {failure}");
+        }
+        // An operation that has read the old files is refused before any is let in.
+        self.locks.wait_for_writers();
+        self.volume.end_landing()?;
+        Ok(snapshot)
+    }
+
+    /// `take_snapshot`, for whoever holds the lock that it waits for.
+    pub(super) fn take_own_snapshot(
+        &self,
+        label: Label,
+        onlooker: &dyn Onlooker,
+    ) -> fs::Result<Arc<Snapshot>> {
+        let was_absent = !self.volume.has_had_snapshots();
+        let snapshot = self.snapshot_now(label)?;
+        if was_absent {
+            onlooker.entry_changed(ROOT, self.snapshot_directory_name());
+        }
+        onlooker.entry_changed(SNAPSHOT_DIRECTORY, snapshot.label.name.as_ref());
+        Ok(snapshot)
+    }
+
+    fn raise_counter(&self, watermark: u64) -> fs::Result<()> {
+        let mut reserved = self.reserved_inodes.lock();
+        let counter = watermark.max(self.volume.load(INODE_COUNTER_KEY)?.unwrap_or(0));
+        self.volume
+            .save_for_landing([(INODE_COUNTER_KEY, Some(codec::encode(&counter)))].into())?;
+        self.replica.floor.store(counter, SeqCst);
+        *reserved = 0..0;
+        Ok(())
+    }
+
+    /// All that the landing touched is among the changes since the snapshot before.
+    fn tell_of_changes(&self, snapshot: &Snapshot, onlooker: &dyn Onlooker) -> Result<()> {
+        let before = self.volume.snapshots().into_iter().rfind(|other| other.id < snapshot.id);
+        let interval = Interval { from: before.map(|before| before.id), to: Some(snapshot.id) };
+        for_each_pair(&self.volume, interval, ROOT, |pair| {
+            if !onlooker.inode_changed(pair.file) {
+                return Ok(());
+            }
+            pair.for_each_record(Table::Entry, 0, |_, older, newer| {
+                for bucket in older.iter().chain(&newer) {
+                    for (name, _) in codec::decode::<Bucket<Target>>(bucket)? {
+                        onlooker.entry_changed(pair.file, OsStr::from_bytes(&name));
+                    }
+                }
+                Ok(())
+            })
+        })
+    }
+}

@@ -1,0 +1,64 @@
+//! Sending a snapshot to another pool, and receiving one. `docs/stream.md` has the bytes.
+//!
+//! A stream says what differs from a base, file by file, under the sender's inode numbers. The
+//! receiver trusts none of it. It stages the stream beside the live files, checks that the result
+//! is a sound tree, and only then lands it and takes the snapshot.
+
+mod check;
+mod failure;
+mod frames;
+mod landing;
+mod pair;
+mod receive;
+mod rollback;
+mod send;
+mod stage;
+mod stream;
+
+use std::ffi::OsStr;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+
+pub use self::failure::Failure;
+pub use self::frames::MAGIC;
+pub use self::receive::{Incoming, Receipt, Terms};
+pub use self::send::Order;
+pub use self::stream::{Bookmark, Guid};
+use super::InodeId;
+
+/// For tests that write streams of their own.
+#[cfg(test)]
+pub mod parts {
+    pub use super::frames::{Frame, Reader, Writer};
+    pub use super::stream::{Facts, Header, Item};
+    pub use crate::fs::records::Target;
+}
+
+/// Whoever has the files cached, and may want the receiver to stop.
+pub trait Onlooker {
+    /// Called for all that a landing may have changed, before writers are let in again.
+    /// Returns whether to be told of the entries in it.
+    fn inode_changed(&self, _: InodeId) -> bool {
+        false
+    }
+
+    fn entry_changed(&self, _directory: InodeId, _name: &OsStr) {}
+
+    fn has_left(&self) -> bool {
+        false
+    }
+}
+
+/// Nobody.
+impl Onlooker for () {}
+
+#[derive(Default)]
+pub(super) struct Replica {
+    /// Held by whoever stages, lands or discards.
+    receiving: Mutex<()>,
+    /// Held for a landing, and to take or delete a snapshot.
+    landing: Mutex<()>,
+    /// Inode numbers below this that were reserved before the last landing may be taken now.
+    floor: AtomicU64,
+}
