@@ -16,6 +16,7 @@ from report import format_figure, print_table
 from systems import Btrfs, Ext4, System, Twillfs, fresh
 
 TOOLS: dict[str, type[System]] = {"twillfs": Twillfs, "btrfs": Btrfs, "ext4": Ext4}
+PACKAGES = [package for kind in TOOLS.values() for package in kind.packages]
 REPEATS = 3
 # ext4 makes an inode for each 16 KiB.
 ROOM_FOR_A_FILE = 20 << 10
