@@ -7,7 +7,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use super::transfer::TransferRequest;
-use super::{SnapshotInfo, SnapshotRequest};
+use super::{DiffLine, Retained, SnapshotInfo, SnapshotRequest};
 use crate::disk::Role;
 use crate::fs::transfer::Incoming;
 use crate::pool::Status;
@@ -76,6 +76,8 @@ pub(crate) enum Reply {
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Part {
     Snapshots(Vec<SnapshotInfo>),
+    Differences(Vec<DiffLine>),
+    Restored { names: u64 },
 }
 
 /// Hands the caller a part. Fails if it has left, and waits for as long as it does not read.
@@ -97,6 +99,8 @@ pub(crate) struct Report {
     pub jobs: Vec<JobStatus>,
     pub damaged_files: DamagedFiles,
     pub incoming: Option<Incoming>,
+    #[serde(default)]
+    pub retained: Retained,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -138,18 +138,18 @@ impl Service {
     }
 
     fn report(&self, patient: bool) -> Report {
-        let status = self.pool.status();
-        let inodes = &status.damaged_inodes;
+        let mut status = self.pool.status();
         let damaged_files = match &self.filesystem {
-            Some(filesystem) => self.damage.find(filesystem, inodes, patient),
-            None => DamagedFiles { paths: Vec::new(), partial: !inodes.is_empty() },
+            Some(filesystem) => self.damage.find(filesystem, &mut status, patient),
+            None => DamagedFiles { paths: Vec::new(), partial: !status.damaged_inodes.is_empty() },
         };
         // After any disk's arrival the rebuild looks for work, which is no news unless it finds some.
         let is_behind = status.disks.iter().any(|disk| disk.state == DiskState::Rebuilding);
         let mut jobs = self.repair.jobs();
         jobs.retain(|job| job.kind != JobKind::Rebuild || is_behind);
         let incoming = self.filesystem.as_ref().and_then(|filesystem| filesystem.incoming());
-        Report { status, jobs, incoming, damaged_files }
+        let retained = snapshots::retained(self.pool.volume());
+        Report { status, jobs, damaged_files, incoming, retained }
     }
 
     fn progress(&self, kind: JobKind) -> Progress {

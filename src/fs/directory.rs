@@ -2,15 +2,12 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path};
 
 use super::locks::Guards;
 use super::records::{Bucket, Target, inode_key};
 use super::snapshots::{SNAPSHOT_DIRECTORY, beside, require_live};
 use super::transaction::Transaction;
-use super::{
-    Act, Attributes, Entry, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result,
-};
+use super::{Act, Attributes, Entry, Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, Result};
 use crate::codec;
 use crate::meta::{Key, Records, Table};
 use crate::volume::Version;
@@ -43,11 +40,9 @@ impl Filesystem {
         }
     }
 
-    /// Finds a path from the root, following no symlinks.
-    pub fn resolve(&self, path: &Path) -> Result<Attributes> {
-        path.components()
-            .filter(|component| *component != Component::RootDir)
-            .try_fold(self.attributes(ROOT)?, |at, name| self.lookup(at.inode, name.as_os_str()))
+    #[cfg(test)]
+    pub fn resolve(&self, path: &std::path::Path) -> Result<Attributes> {
+        self.resolve_from(super::ROOT, path)
     }
 
     /// About `limit` entries that follow the cookie `after`, without "." and "..". None at the end.

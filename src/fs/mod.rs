@@ -39,7 +39,9 @@ use self::lifetime::Holds;
 use self::locks::Locks;
 use self::records::{INODE_COUNTER_KEY, Inode, inode_key};
 use self::snapshots::Naming;
-pub use self::snapshots::{SNAPSHOT_DIRECTORY, in_snapshot, require_live};
+pub use self::snapshots::{
+    Difference, Fate, Restore, SNAPSHOT_DIRECTORY, in_snapshot, require_live,
+};
 use self::transaction::Transaction;
 use self::transfer::Replica;
 pub use self::types::*;

@@ -24,14 +24,7 @@ impl KernelCache {
         self.expire_contents(directory);
     }
 
-    /// Covers ACLs too.
-    pub fn expire_attributes(&self, inode: InodeId) {
-        if let Some(connection) = &self.0 {
-            connection.expire_attributes(inode);
-        }
-    }
-
-    /// The pages of a file or a listing, and the attributes.
+    /// The pages of a file or a listing, and the attributes and ACLs.
     pub fn expire_contents(&self, inode: InodeId) {
         if let Some(connection) = &self.0 {
             connection.expire_contents(inode, 0);

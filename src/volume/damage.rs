@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::{Committer, Effect, Volume, extents};
+use super::clones::CONTAINER;
+use super::{Committer, Effect, Version, Volume, extents};
 use crate::error::Result;
 use crate::events::{EventKind, Events};
 use crate::meta::{Key, Records, Table};
@@ -94,9 +95,12 @@ impl DamageNews {
         if damaged
             && edit.records.first(Key::new(Table::Damage, file, 0).to_end_of_major())?.is_none()
         {
-            let message = format!(
-                "part of a file (inode {file}) cannot be rebuilt; `twillfs status` names it"
-            );
+            let owner = match Version::of(file) {
+                Some(version) => format!("a file in a snapshot (inode {})", version.file),
+                None if file == CONTAINER => "a file that has been cloned".to_owned(),
+                None => format!("a file (inode {file})"),
+            };
+            let message = format!("part of {owner} cannot be rebuilt; `twillfs status` names it");
             self.events.announce(EventKind::DamageFound, None, message);
         }
         edit.records.changes.insert(key, damaged.then(Bytes::new));

@@ -39,6 +39,9 @@ pub struct Args {
     /// Copy only this file or directory, to DEST/P
     #[arg(long, value_name = "P")]
     path: Option<PathBuf>,
+    /// Copy the files as this snapshot has them
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
     /// Also save what is left of damaged files, as NAME.twillfs-partial, with holes for the ranges
     /// that NAME.twillfs-lost lists
     #[arg(long)]
@@ -46,25 +49,29 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let names = names_from_root(args.path.as_deref().unwrap_or(Path::new("/")))?;
+    let names = paths::names_from_root(args.path.as_deref().unwrap_or(Path::new("/")), "--path")?;
     let disks = paths::members(&args.directories)?;
     let options = Options { read_only: true, salvage: true, ..Options::default() };
     let pool = daemon::open_pool(&disks, &options)?;
     let wanted: PathBuf = [OsString::from("/")].iter().chain(&names).collect();
+    let root = args.snapshot.as_ref().map_or(Ok(fs::ROOT), |name| root_of(&pool, name))?;
     let found = Filesystem::open(pool.volume().clone())
-        .and_then(|filesystem| Ok((filesystem.resolve(&wanted)?, filesystem)));
+        .and_then(|filesystem| Ok((filesystem.resolve_from(root, &wanted)?, filesystem)));
     let (top, filesystem) = match found {
         Ok(found) => found,
         Err(fs::Error::Pool(error)) => {
             output::complain(format!("cannot read {}: {error}", plain(&wanted)));
             return Ok(EXIT_DATA_UNAVAILABLE);
         }
-        Err(_) => bail!("the pool has no {}; give --path from the pool's root", plain(&wanted)),
+        Err(_) => {
+            let source = if root == fs::ROOT { "pool" } else { "snapshot" };
+            bail!("the {source} has no {}; give --path from the pool's root", plain(&wanted))
+        }
     };
     let destination = open_destination(&args.to, &pool, names.is_empty())?;
     pool.warnings().iter().chain(&filesystem.landing_warning()).for_each(output::warn);
 
-    let totals = tree::copy(&filesystem, &destination, &names, top, args.partial)?;
+    let totals = tree::copy(&filesystem, &destination, root, &names, top, args.partial)?;
     rustix::fs::syncfs(&destination).context("cannot make the copies durable")?;
     totals.shortfalls.describe().for_each(output::warn);
     let (entries, bytes) = (count(totals.files, "file"), size(totals.bytes));
@@ -79,20 +86,22 @@ pub fn run(args: Args) -> Result<u8> {
     if totals.lost > 0 && !args.partial {
         say("With --partial, extract also saves what is left of damaged files.")?;
     }
+    if root == fs::ROOT && pool.volume().snapshot_count() > 0 {
+        let snapshots = count(pool.volume().snapshot_count(), "snapshot");
+        say(format!(
+            "The pool also has {snapshots}; see `twillfs snapshot list DIR...` and --snapshot NAME."
+        ))?;
+    }
     let is_whole = totals.lost + totals.partial == 0 && totals.shortfalls.damaged_xattrs == 0;
     Ok(if is_whole { EXIT_OK } else { EXIT_DATA_UNAVAILABLE })
 }
 
-fn names_from_root(path: &Path) -> Result<Vec<OsString>> {
-    let mut names = Vec::new();
-    for component in path.components() {
-        match component {
-            Component::Normal(name) => names.push(name.to_owned()),
-            Component::ParentDir => bail!("--path cannot hold `..`; give it from the pool's root"),
-            _ => {}
-        }
-    }
-    Ok(names)
+fn root_of(pool: &Pool, name: &str) -> Result<fs::InodeId> {
+    let snapshot = pool.volume().snapshot_named(name).with_context(|| {
+        let name = plain(name);
+        format!("there is no snapshot named `{name}`; `twillfs snapshot list DIR...` shows them")
+    })?;
+    Ok(fs::in_snapshot(fs::ROOT, snapshot.id))
 }
 
 fn open_destination(typed: &Path, pool: &Pool, must_be_empty: bool) -> Result<OwnedFd> {

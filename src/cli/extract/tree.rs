@@ -46,12 +46,15 @@ struct Copier<'a> {
     files: FileCopier<'a>,
     /// Of the entry at hand, from the pool's root.
     path: PathBuf,
+    /// Where a mount shows that root.
+    origin: PathBuf,
 }
 
-/// Copies `top`, which the pool has at `names`, to the same place under `destination`.
+/// Copies `top`, which the pool has at `names` from `root`, to the same place under `destination`.
 pub fn copy(
     filesystem: &Filesystem,
     destination: &OwnedFd,
+    root: InodeId,
     names: &[OsString],
     top: Attributes,
     saves_parts: bool,
@@ -62,7 +65,8 @@ pub fn copy(
     }
     let links = Links::new(destination.as_fd()).context("cannot write to the destination")?;
     let files = FileCopier { filesystem, links, bar, totals: Totals::default(), saves_parts };
-    let mut copier = Copier { filesystem, files, path: PathBuf::from("/") };
+    let origin = filesystem.path_of_root(root);
+    let mut copier = Copier { filesystem, files, path: PathBuf::from("/"), origin };
 
     let mut parent = destination.try_clone()?;
     let Some((name, ancestors)) = names.split_last() else {
@@ -81,7 +85,7 @@ pub fn copy(
             format!("cannot make a directory {} in the destination", plain(&copier.path))
         })?;
     }
-    let original_parent = filesystem.resolve(&copier.path)?.inode;
+    let original_parent = filesystem.resolve_from(root, &copier.path)?.inode;
     let place = Place { parent: parent.as_fd(), name, original_parent };
     if let Some((level, copy)) = copier.visit(top.inode, place)? {
         let (level, copy) = copier.walk(level, copy)?;
@@ -127,7 +131,11 @@ impl Copier<'_> {
 
     fn lose(&mut self, path: &Path, reason: impl std::fmt::Display) -> Result<()> {
         self.files.totals.lost += 1;
-        self.files.bar.suspend(|| say(format!("Not saved: {} ({reason})", plain(path))))
+        self.files.bar.suspend(|| say(format!("Not saved: {} ({reason})", self.shown(path))))
+    }
+
+    fn shown(&self, path: &Path) -> String {
+        plain(self.origin.iter().chain(path.iter().skip(1)).collect::<PathBuf>())
     }
 
     /// Copies one entry. A directory comes back, to be filled, and `path` is then its own.
@@ -167,7 +175,8 @@ impl Copier<'_> {
             Saved::LinkedToPart(names) => (names, "another name of a file above".to_owned()),
         };
         self.files.totals.partial += 1;
-        let line = format!("Saved in part: {} ({note}), as {}", plain(path), plain(names.copy));
+        let line =
+            format!("Saved in part: {} ({note}), as {}", self.shown(path), plain(names.copy));
         self.files.bar.suspend(|| say(line))
     }
 

@@ -1,10 +1,10 @@
 //! Makes the paths that a user typed absolute and canonical, and checks that they make sense together.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf, absolute};
+use std::path::{Component, Path, PathBuf, absolute};
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -17,6 +17,19 @@ use crate::text::plain;
 const MAX_SYMLINKS: usize = 40;
 /// A path on a disk that takes longer is used as it was typed.
 const RESOLVE_WAIT: Duration = Duration::from_secs(3);
+
+/// A path within a pool, with or without its first slash. `role` is what the user knows it as.
+pub fn names_from_root(path: &Path, role: &str) -> Result<Vec<OsString>> {
+    let mut names = Vec::new();
+    for component in path.components() {
+        match component {
+            Component::Normal(name) => names.push(name.to_owned()),
+            Component::ParentDir => bail!("{role} cannot hold `..`; give it from the pool's root"),
+            _ => {}
+        }
+    }
+    Ok(names)
+}
 
 /// A directory that has to exist.
 pub fn directory(path: &Path) -> Result<PathBuf> {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
-use super::{snapshots, utc};
+use super::{named, snapshots, utc};
 use crate::cli::EXIT_OK;
 use crate::cli::shared::job::{self, Waiting};
 use crate::cli::shared::output::say;
@@ -34,15 +34,9 @@ pub fn run(args: Args) -> Result<u8> {
     let all = snapshots(&mut target, false)?;
     let mut doomed = BTreeMap::new();
     for name in &args.names {
-        let snapshot = all.iter().find(|snapshot| snapshot.name == *name).with_context(|| {
-            format!(
-                "there is no snapshot named `{}`, so none was deleted; `twillfs snapshot list` \
-                 shows the names",
-                plain(name)
-            )
-        })?;
+        let snapshot = named(&all, name).context("nothing was deleted")?;
         if let Some(until) = snapshot.locked_until {
-            bail!("`{}` is locked until {}, so no snapshot was deleted", plain(name), utc(until));
+            bail!("nothing was deleted: `{}` is locked until {}", plain(name), utc(until));
         }
         doomed.insert(snapshot.id, snapshot);
     }

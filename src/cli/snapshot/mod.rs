@@ -2,17 +2,20 @@
 
 mod create;
 mod delete;
+mod diff;
 mod list;
 mod prune;
+mod restore;
 mod retention;
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub use self::create::parse_lock;
 use super::shared::target::Target;
 use crate::control::{Part, Request, SnapshotInfo, SnapshotRequest};
+use crate::text::plain;
 
 /// Take, compare, restore from and delete read-only pictures of the whole pool
 ///
@@ -28,6 +31,8 @@ enum Command {
     Create(create::Args),
     List(list::Args),
     Delete(delete::Args),
+    Diff(diff::Args),
+    Restore(restore::Args),
     Prune(prune::Args),
 }
 
@@ -36,6 +41,8 @@ pub fn run(args: Args) -> Result<u8> {
         Command::Create(args) => create::run(args),
         Command::List(args) => list::run(args),
         Command::Delete(args) => delete::run(args),
+        Command::Diff(args) => diff::run(args),
+        Command::Restore(args) => restore::run(args),
         Command::Prune(args) => prune::run(args),
     }
 }
@@ -44,12 +51,18 @@ pub fn run(args: Args) -> Result<u8> {
 fn snapshots(target: &mut Target, with_sizes: bool) -> Result<Vec<SnapshotInfo>> {
     let mut all = Vec::new();
     target.call_in_parts(Request::Snapshot(SnapshotRequest::List { with_sizes }), &mut |part| {
-        match part {
-            Part::Snapshots(some) => all.extend(some),
+        if let Part::Snapshots(some) = part {
+            all.extend(some);
         }
         Ok(())
     })?;
     Ok(all)
+}
+
+fn named<'a>(all: &'a [SnapshotInfo], name: &str) -> Result<&'a SnapshotInfo> {
+    all.iter().find(|snapshot| snapshot.name == name).with_context(|| {
+        format!("there is no snapshot named `{}`; `twillfs snapshot list` shows them", plain(name))
+    })
 }
 
 fn utc(since_1970: Duration) -> String {

@@ -105,6 +105,13 @@ pub fn next(view: &View) -> Option<Advice> {
             format!("twillfs extract {present} --to DEST"),
         );
     }
+    if has_damage(status) && view.report.retained.snapshots > Some(0) {
+        return advise(
+            "Delete the damaged files or restore them from elsewhere. Snapshots that are listed \
+             keep the damage until they are deleted. Then check:",
+            scrub,
+        );
+    }
     if has_damage(status) {
         return advise(
             "Delete the damaged files or restore them from elsewhere, then check:",

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{View, advice, refusal, spares};
 
 pub fn render(view: &View) -> Value {
-    let status = &view.report.status;
+    let (status, retained) = (&view.report.status, view.report.retained);
     let disks = status.disks.iter().map(|disk| {
         json!({
             "id": disk.id,
@@ -51,6 +51,8 @@ pub fn render(view: &View) -> Value {
             "used_bytes": view.known(status.space.used_bytes),
             "available_bytes": view.known(status.space.available_bytes),
         },
+        "snapshots": { "count": retained.snapshots, "held_bytes": retained.held_bytes },
+        "clones": { "shared_bytes": retained.shared_bytes, "saved_bytes": retained.saved_bytes },
         "metadata": {
             "bytes": view.known(status.metadata_bytes),
             "copies": status.metadata_copies,

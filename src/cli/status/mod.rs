@@ -79,8 +79,8 @@ impl View {
     fn of_labels(typed: &[PathBuf], cause: Unreadable) -> Result<View> {
         let is_damaged = matches!(cause, Unreadable::Damaged);
         let status = labels::status(&paths::members(typed)?, is_damaged).ok_or(cause)?;
-        let report =
-            Report { status, jobs: Vec::new(), incoming: None, damaged_files: Default::default() };
+        let (jobs, damaged_files, incoming, retained) = Default::default();
+        let report = Report { status, jobs, damaged_files, incoming, retained };
         Ok(View { report, daemon: None, has_metadata: false })
     }
 

@@ -77,6 +77,16 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
         metrics.single(name, help, view.known(value));
     }
 
+    let retained = view.report.retained;
+    for (name, help, value) in [
+        ("snapshots", "How many snapshots there are.", retained.snapshots),
+        ("snapshot_held_bytes", "Old data that snapshots hold.", retained.held_bytes),
+        ("clone_shared_bytes", "Data that is stored once for its clones.", retained.shared_bytes),
+        ("clone_saved_bytes", "What plain copies would take beyond that.", retained.saved_bytes),
+    ] {
+        metrics.single(name, help, value);
+    }
+
     let disks = &status.disks;
     let states = disks.iter().flat_map(|disk| {
         ["online", "missing", "offline", "faulted", "rebuilding"].map(|state| {

@@ -56,10 +56,12 @@ pub fn find(view: &View) -> Option<Refusal> {
         );
         return refuse("stalled", reason, "add {} NEW");
     }
+    // Deleting a file that a snapshot holds frees nothing.
+    let deletable = if view.report.retained.snapshots > Some(0) { "snapshots" } else { "files" };
     match (obstacles.lack?, obstacles.cramped.first()) {
         (Lack::Records, Some(first)) => {
             let reason = format!(
-                "The metadata has no room to grow on {}. Delete files, free some space there, or \
+                "The metadata has no room to grow on {}. Delete {deletable}, free some space there, or \
                  move to a larger disk:",
                 obstacles.cramped.join(", ")
             );
@@ -67,6 +69,10 @@ pub fn find(view: &View) -> Option<Refusal> {
             refusal.advice.command += &format!(" {} NEW", quote(first));
             Some(refusal)
         }
-        _ => refuse("full", "The pool is full. Delete files, or add disks:".into(), "add {} NEW"),
+        _ => refuse(
+            "full",
+            format!("The pool is full. Delete {deletable}, or add disks:"),
+            "add {} NEW",
+        ),
     }
 }

@@ -55,6 +55,14 @@ fn summary(view: &View) -> String {
         ),
     ];
     lines.extend(view.known(figures).into_iter().flatten());
+    let retained = view.report.retained;
+    if let Some(snapshots) = retained.snapshots.filter(|&snapshots| snapshots > 0) {
+        let held = retained.held_bytes.map_or("?".into(), size);
+        lines.push(format!("Past   {}, with {held} of old data", count(snapshots, "snapshot")));
+    }
+    if let (Some(shared @ 1..), Some(saved)) = (retained.shared_bytes, retained.saved_bytes) {
+        lines.push(format!("Clones {} shared, which saves {}", size(shared), size(saved)));
+    }
     if status.disks.iter().any(|disk| disk.is_metadata_disk) {
         lines.extend(view.known(format!(
             "Index  {}; copies on metadata disks: {} of {}",

@@ -1,6 +1,7 @@
 //! What the snapshot commands do in the daemon.
 
 mod naming;
+mod restore;
 
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -10,13 +11,15 @@ use parking_lot::Mutex;
 
 pub(crate) use self::naming::{check_name, time_in_name};
 use super::Service;
-use crate::control::{Part, Reply, SnapshotInfo, SnapshotRequest, Tell};
+use crate::control::{DiffLine, Part, Reply, Retained, SnapshotInfo, SnapshotRequest, Tell};
 use crate::error::Error as PoolError;
-use crate::fs::{Filesystem, ROOT, SNAPSHOT_DIRECTORY};
+use crate::fs::{Difference, Filesystem, ROOT, SNAPSHOT_DIRECTORY};
 use crate::text::plain;
-use crate::volume::{Label, Snapshot, SnapshotId};
+use crate::volume::{Label, Sharing, Snapshot, SnapshotId, Volume};
 
 const SNAPSHOTS_IN_A_PART: usize = 256;
+/// Far within the bound on control messages.
+const PATH_BYTES_IN_A_PART: usize = 64 << 10;
 
 /// Held from choosing a name until it is taken.
 static TAKING: Mutex<()> = Mutex::new(());
@@ -27,8 +30,22 @@ pub(super) fn handle(service: &Service, request: SnapshotRequest, tell: Tell<'_>
         SnapshotRequest::Create { name, lock } => return create(service, name.as_deref(), lock),
         SnapshotRequest::List { with_sizes } => list(filesystem, with_sizes, tell)?,
         SnapshotRequest::Delete(id) => delete(service, id)?,
+        SnapshotRequest::Diff { from, to } => diff(filesystem, from, to, tell)?,
+        SnapshotRequest::Restore { snapshot, from, to } => {
+            restore::run(service, snapshot, &from, &to, tell)?
+        }
     }
     Ok(Reply::Done)
+}
+
+pub(super) fn retained(volume: &Volume) -> Retained {
+    let sharing = volume.sharing().ok();
+    Retained {
+        snapshots: Some(volume.snapshot_count() as u64),
+        held_bytes: volume.snapshot_bytes().ok(),
+        shared_bytes: sharing.as_ref().map(|Sharing { shared_bytes, .. }| *shared_bytes),
+        saved_bytes: sharing.map(|sharing| sharing.saved_bytes),
+    }
 }
 
 /// A warning, if the pool has a real entry of the name under which the snapshots would appear.
@@ -101,6 +118,28 @@ fn delete(service: &Service, id: SnapshotId) -> Result<()> {
     service.kernel().expire_entry(SNAPSHOT_DIRECTORY, name.as_ref());
     log::info!("deleted the snapshot {}", plain(name));
     Ok(())
+}
+
+fn diff(
+    filesystem: &Filesystem,
+    from: SnapshotId,
+    to: Option<SnapshotId>,
+    tell: Tell<'_>,
+) -> Result<()> {
+    if to.is_none() {
+        filesystem.sync()?;
+    }
+    let (mut lines, mut bytes, mut told) = (Vec::new(), 0, Ok(()));
+    filesystem.diff(from, to, |Difference { fate, kind, path, old_path }| {
+        let (path, old_path) = (plain(path), old_path.map(plain));
+        bytes += path.len() + old_path.as_ref().map_or(0, String::len);
+        lines.push(DiffLine { fate, kind, path, old_path });
+        if bytes >= PATH_BYTES_IN_A_PART {
+            (bytes, told) = (0, tell(Part::Differences(std::mem::take(&mut lines))));
+        }
+        told.is_ok()
+    })?;
+    told.and_then(|()| tell(Part::Differences(lines)))
 }
 
 fn describe(filesystem: &Filesystem, snapshot: &Snapshot) -> SnapshotInfo {

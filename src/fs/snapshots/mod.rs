@@ -1,13 +1,17 @@
 //! Snapshots as files. An inode in a snapshot has a number of its own, which every call that only
 //! reads takes like any other.
 
+mod diff;
 mod directory;
+mod restore;
 
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
+pub use self::diff::{Difference, Fate};
 pub(super) use self::directory::Naming;
 pub use self::directory::SNAPSHOT_DIRECTORY;
+pub use self::restore::Restore;
 use super::records::{INODE_COUNTER_KEY, Inode};
 use super::{Error, Filesystem, InodeId, Kind, MAX_NAME_BYTES, ROOT, Result};
 use crate::error::Error as PoolError;

@@ -1,10 +1,12 @@
 //! The filesystem's rules, tested without a mount on simulated disks.
 
 mod contents;
+mod diff;
 mod flags;
 mod format;
 mod lifetime;
 mod names;
+mod restore;
 mod xattrs;
 
 use std::ffi::OsStr;
