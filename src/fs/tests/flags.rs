@@ -23,7 +23,7 @@ fn allowed<'a>(fs: &Fixture, id: InodeId, operations: &[Operation<'a>]) -> Vec<&
 
 /// Whether the labels have the feature flag after a tidy-up.
 fn keeps_feature(fs: Fixture) -> (Fixture, bool) {
-    fs.volume().lock().unwrap().reclaim().unwrap();
+    while fs.volume().free_shared().unwrap() {}
     fs.volume().lock().unwrap().close().unwrap();
     drop(fs.filesystem);
     let fs = Fixture::open(fs.host, fs.paths);
@@ -161,7 +161,7 @@ fn snapshots_keep_flags_and_the_feature_lasts_until_none_has_any() {
     assert_eq!(errno(fs.write(late, 0, b"a")), libc::EROFS);
 
     fs.delete_snapshot(during).unwrap();
-    fs.volume().lock().unwrap().reclaim().unwrap();
+    while fs.volume().free_shared().unwrap() {}
     assert_eq!(fs.flags(early).unwrap(), Flags::NONE);
     fs.delete_snapshot(before).unwrap();
     let (fs, has_feature) = keeps_feature(fs);
