@@ -96,14 +96,6 @@ in_guest() {
     boot_guest "$1" "$guest_step" "$case_name" "$1"
 }
 
-# manual_example PAGE TEXT: the first code block of that page that holds TEXT.
-manual_example() {
-    awk -v text="$2" '
-        /^```/ { if (inside && index(block, text)) { printf "%s", block; found = 1; exit }; inside = !inside; block = ""; next }
-        { block = block $0 "\n" }
-        END { exit !found }' "$checkout/docs/$1"
-}
-
 # Inside the guest: the tree that the host made.
 mount_sample() {
     mkdir "$sample"

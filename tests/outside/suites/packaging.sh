@@ -11,7 +11,7 @@ install_deb() {
     export TWILLFS=/usr/bin/twillfs
     man --where twillfs
     test -s /usr/share/bash-completion/completions/twillfs
-    systemd-analyze verify twillfs@srv-backup.service twillfs-scrub@srv-backup.timer
+    systemd-analyze verify twillfs@srv-backup.service twillfs-{scrub,snapshot}@srv-backup.{service,timer}
     create_pool tmpfs
     mount -t twillfs "${disks[0]}" "$mnt"
     state_is healthy
