@@ -15,7 +15,9 @@ const ENTRY_BYTES: usize = 8;
 const RIGHTS_OFFSET: usize = 2;
 
 const OWNER_TAG: u8 = 0x01;
+const NAMED_USER_TAG: u8 = 0x02;
 const GROUP_TAG: u8 = 0x04;
+const NAMED_GROUP_TAG: u8 = 0x08;
 const MASK_TAG: u8 = 0x10;
 const OTHER_TAG: u8 = 0x20;
 
@@ -57,8 +59,14 @@ impl Acl {
     }
 }
 
+/// For a list that did not come from the kernel, which shuts even root out over one it cannot read.
 pub fn is_valid(value: &[u8]) -> bool {
-    Acl::parse(value.to_vec()).is_ok()
+    let is_known = |entry: &[u8]| match entry {
+        [OWNER_TAG | GROUP_TAG | MASK_TAG | OTHER_TAG, 0, ..] => true,
+        [NAMED_USER_TAG | NAMED_GROUP_TAG, 0, _, _, id @ ..] => id != [u8::MAX; 4],
+        _ => false,
+    };
+    Acl::parse(value.to_vec()).is_ok() && value[HEADER.len()..].chunks(ENTRY_BYTES).all(is_known)
 }
 
 impl Transaction<'_> {

@@ -60,7 +60,7 @@ impl Adapter {
         let flags = if writes || is_exposed { self.filesystem.flags(inode)? } else { Flags::NONE };
         if writes {
             require_live(inode)?;
-            if self.filesystem.volume().is_read_only() {
+            if self.filesystem.volume().is_read_only() || self.filesystem.volume().is_landing() {
                 return Err(PoolError::ReadOnly.into());
             }
             flags.permit(if how.0 & libc::O_APPEND != 0 { Act::Append } else { Act::Alter })?;

@@ -60,7 +60,7 @@ pub use self::rest::Rest;
 pub use self::settings::{Settings, Superparity};
 use self::snapshots::Snapshots;
 pub use self::snapshots::{Interval, Label, SNAPSHOT_TABLES, Snapshot, SnapshotId, Version};
-pub use self::staging::{Note, Room, hidden_file, live_key, staged_keys};
+pub use self::staging::{Note, hidden_file, live_key, staged_keys};
 use self::streams::Streams;
 pub use crate::disk::BLOCK_BYTES;
 use crate::disk::{BandId, DiskId, DiskSet, Host, Member};
@@ -84,7 +84,7 @@ pub struct Volume {
     snapshots: Snapshots,
     had_clones: AtomicBool,
     had_flags: AtomicBool,
-    is_landing: AtomicBool,
+    landing: staging::Landing,
     ahead: Mutex<Ahead>,
     damage: DamageNews,
     /// Only the committer changes these five.

@@ -63,7 +63,7 @@ impl Volume {
             },
             had_clones: features.has(Feature::CLONES).into(),
             had_flags: features.has(Feature::FILE_FLAGS).into(),
-            is_landing: (features.has(Feature::REPLICAS) && staging::was_landing(&*store)).into(),
+            landing: staging::Landing::load(&*store, features),
             salt: disks.roster().pool,
             pending: Pending::new(store.sizes().journal_bytes),
             host,

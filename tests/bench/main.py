@@ -12,6 +12,7 @@ from pathlib import Path
 
 import extras
 import snapshots
+import transfers
 from host import MIB, Failure, describe_machine, touch_free_memory
 from load import Load, Row
 from media import MEDIA
@@ -21,7 +22,7 @@ from systems import SYSTEMS, System, fresh
 from tree import stage_tree
 
 ROW_NAMES = [row.name for row in ROWS]
-EXTRAS = ["space", "memory", "scale", "snapshots"]
+EXTRAS = ["space", "memory", "scale", "snapshots", "transfers"]
 # About the memory that a row takes, unless it streams.
 SMALL_WORK_MIB = 768
 
@@ -44,7 +45,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--overwrites", type=positive, default=5000, help="before each fsync (default: %(default)s)")
     add("--entries", type=positive, default=17_000, help="in the tree (default: %(default)s)")
     add("--memory-gib", type=positive, default=20, help="written by `memory` (default: %(default)s)")
-    add("--files", type=positive, action="append", help="for `scale`, which takes several, and `snapshots` (default: 1000000)")
+    add("--files", type=positive, action="append", help="for `scale`, which takes several, `snapshots` and `transfers` (default: 1000000)")
     add("--snapshots", type=positive, default=5000, help="taken by `snapshots` (default: %(default)s)")
     add("--scratch", type=Path, help=argparse.SUPPRESS)
     add("--print-packages", action="store_true", help=argparse.SUPPRESS)
@@ -120,6 +121,7 @@ def main() -> None:
         print("rsync", "fuse3", *MEDIA[arguments.on].packages, end=" ")
         names = [*plans, *(snapshots.KINDS if "snapshots" in arguments.work else ())]
         print(*(package for name in names for package in SYSTEMS[name].packages), end=" ")
+        print(*(transfers.PACKAGES if "transfers" in arguments.work else ()), end=" ")
         print(*(package for row in rows for package in row.packages))
         return
     print(describe_machine(arguments.scratch), flush=True)
@@ -131,6 +133,8 @@ def main() -> None:
         extras.space(arguments.scratch, tree)
     if "memory" in arguments.work:
         extras.memory(arguments.scratch, arguments.memory_gib)
+    if "transfers" in arguments.work:
+        transfers.compare(arguments.scratch, arguments.on, arguments.systems, arguments.size_mib, arguments.files[-1])
     if "scale" in arguments.work:
         extras.scale(arguments.scratch, arguments.files)
     if "snapshots" in arguments.work:

@@ -13,7 +13,7 @@ from extras import FILES_PER_DIRECTORY, create_files, file_path
 from host import MIB, Failure, run, seconds_for, touch_free_memory
 from load import Load
 from report import format_figure, print_table
-from systems import Btrfs, Ext4, System, Twillfs, fresh
+from systems import Btrfs, Ext4, Snapshotting, System, Twillfs, fresh
 
 TOOLS: dict[str, type[System]] = {"twillfs": Twillfs, "btrfs": Btrfs, "ext4": Ext4}
 PACKAGES = [package for kind in TOOLS.values() for package in kind.packages]
@@ -37,17 +37,18 @@ class Copier:
     def take_snapshot(self) -> None:
         self.newest += 1
         self.source.sync()
-        if isinstance(self.source, Twillfs):
-            self.source.command("snapshot", "create", self.source.mountpoint, str(self.newest))
-        elif isinstance(self.source, Btrfs):
-            shell(f"btrfs subvolume snapshot -r {self.here} {self.here}/{self.newest}")
+        if isinstance(self.source, Snapshotting):
+            if self.newest == 1:
+                self.source.prepare_snapshots()
+            self.source.take_snapshot(str(self.newest))
 
     def sender(self) -> str | None:
         base = self.newest - 1
         if isinstance(self.source, Twillfs):
             return f'"$TWILLFS" send {self.here} {self.newest}' + (f" --since {base}" if base else "")
         if isinstance(self.source, Btrfs):
-            return "btrfs send -q " + (f"-p {self.here}/{base} " if base else "") + f"{self.here}/{self.newest}"
+            folder = f"{self.here}/.snapshots"
+            return "btrfs send -q " + (f"-p {folder}/{base} " if base else "") + f"{folder}/{self.newest}"
         return None
 
     def copy(self) -> str:

@@ -231,3 +231,33 @@ fn a_file_that_cannot_be_read_is_named_and_never_sent_as_zeros() {
         assert!(is_empty(&target.mountpoint) && !target.path(".snapshots/one").exists());
     });
 }
+
+#[test]
+fn released_streams_are_received_and_a_released_transfer_resumes() {
+    sandboxed(|| {
+        for name in ["files", "streams", "partial"] {
+            let archive =
+                format!("{}/tests/fixtures/replicas/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+            command("tar").args(["-xpz", "--xattrs", "-f", &archive]).succeeds();
+        }
+        let mut partial = Pool::blank("partial", &[]);
+        partial.disks = Vec::from_iter((1..=3).map(|disk| format!("disks/{disk}").into()));
+        partial.mount("");
+        assert!(incoming_bytes(&partial) > 0);
+        for (pool, first) in [(replica(), "full"), (partial, "resumed")] {
+            let streams =
+                [first, "increment"].map(|name| fs::read(format!("streams/{name}")).unwrap());
+            fs::write("stream", streams.concat()).unwrap();
+            let said = receive(&pool, "").succeeds().stdout;
+            let last = match first {
+                "full" => "received two",
+                _ => r#"{"received":{"name":"two","sent_as":"two","kept_in":null}}"#,
+            };
+            assert_eq!(said.lines().last(), Some(last));
+            let mut rsync = command("rsync");
+            rsync.args(["-aHXc", "--delete", "--dry-run", "--itemize-changes", "files"]);
+            assert_eq!(rsync.arg(&pool.mountpoint).succeeds().stdout, "");
+            assert_eq!(fs::read_dir(pool.path(".snapshots/one/filler")).unwrap().count(), 2000);
+        }
+    });
+}

@@ -31,7 +31,7 @@ pub(super) fn serve(service: &Service, request: TransferRequest, socket: &UnixSt
                 filesystem.volume().snapshots().iter().map(|at| listed(at)).collect(),
             ),
             TransferRequest::Measure(sending) => {
-                Answer::Bytes(filesystem.measure_stream(&order(sending))?)
+                Answer::Bytes(filesystem.measure_stream(&order(sending), &session)?)
             }
             TransferRequest::Send(sending) => send(filesystem, &order(sending), socket)?,
             TransferRequest::Receive(terms) => receiving::receive(service, &session, terms)?,

@@ -37,7 +37,7 @@ impl Onlooker for Kernel<'_> {
     }
 
     fn has_left(&self) -> bool {
-        self.session.is_ended()
+        self.session.has_left()
     }
 }
 

@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use parking_lot::{Condvar, Mutex};
 
+use crate::fs::transfer::Onlooker;
+
 /// A cut connection can look open for hours, and must not keep the next one out for so long.
 pub const SILENCE: Duration = Duration::from_secs(30);
 /// For a receiver whose connection has just ended.
@@ -94,8 +96,10 @@ impl Session<'_> {
         state.receiver = Some(self.peer.clone());
         Ok(())
     }
+}
 
-    pub fn is_ended(&self) -> bool {
+impl Onlooker for Session<'_> {
+    fn has_left(&self) -> bool {
         self.peer.is_ended.load(Relaxed)
     }
 }
@@ -135,7 +139,7 @@ mod tests {
         let [(first, _sender), (second, _other)] = [(); 2].map(|()| UnixStream::pair().unwrap());
         let (old, new) = (sessions.open(&first).unwrap(), sessions.open(&second).unwrap());
         old.become_receiver(Some(SILENCE)).unwrap();
-        assert!(new.become_receiver(Some(Duration::ZERO)).is_err() && !old.is_ended());
+        assert!(new.become_receiver(Some(Duration::ZERO)).is_err() && !old.has_left());
         let peer = old.peer.clone();
         std::thread::scope(|scope| {
             scope.spawn(move || assert_eq!((&old).read(&mut [0]).unwrap(), 0));

@@ -7,6 +7,7 @@ mod format;
 mod lifetime;
 mod names;
 mod restore;
+mod transfer;
 mod xattrs;
 
 use std::ffi::OsStr;

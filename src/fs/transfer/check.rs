@@ -68,7 +68,10 @@ pub fn check_facts(file: InodeId, facts: &Facts, watermark: u64) -> Result<()> {
         _ => 1..=MAX_LINKS,
     };
     require(names.contains(&facts.names), "a wrong count of links")?;
-    require(file != ROOT || is(Kind::Directory) && facts.parent == ROOT, "a root that is none")?;
+    let could_be_root = is(Kind::Directory) && (facts.parent, facts.generation) == (ROOT, 0);
+    require(file != ROOT || could_be_root, "a root that is none")?;
+    // The kernel would let nobody delete it.
+    require(facts.uid.max(facts.gid) < u32::MAX, "an owner that is none")?;
     require(facts.parent < watermark, "an inode number out of range")?;
     require(facts.permissions <= 0o7777, "a mode that is none")?;
     let most_bytes = if is(Kind::File) { MAX_FILE_BYTES } else { 0 };

@@ -20,7 +20,7 @@ use crate::fs::transaction::for_each_record;
 use crate::fs::{self, Filesystem, InodeId, MAX_NAME_BYTES, ROOT, SNAPSHOT_DIRECTORY};
 use crate::meta::{Records, Table};
 use crate::text::plain;
-use crate::volume::{Interval, Label, Note, Room, Snapshot};
+use crate::volume::{Interval, Label, Note, Snapshot};
 
 const ORPHANS_AT_ONCE: usize = 256;
 
@@ -42,7 +42,7 @@ impl Filesystem {
         let name = self.free_name(&header.name, header.guid)?;
         let label =
             Label { guid: header.guid, taken: header.taken, ..self.new_label(&name, terms.lock) };
-        let room = volume.room_to_land()?;
+        volume.reserve_landing_room()?;
 
         let last_checks = || {
             volume.keep_writers_out()?;
@@ -54,7 +54,7 @@ impl Filesystem {
         let snapshot = volume
             .save_for_landing([note].into())
             .map_err(fs::Error::from)
-            .and_then(|()| self.complete(label, header.watermark, Some(room), onlooker))
+            .and_then(|()| self.complete(label, header.watermark, onlooker))
             .map_err(Failure::Unfinished)?;
         let kept_in = kept.map(|kept| kept.label.name.clone());
         Ok(Receipt { snapshot, sent_as: header.name.clone(), kept_in })
@@ -64,15 +64,15 @@ impl Filesystem {
     pub(super) fn finish_landing(&self, onlooker: &dyn Onlooker) -> Result<()> {
         let _landing = self.replica.landing.lock();
         let finish = || match self.volume.load(Note::Landing.key())? {
-            Some((label, watermark)) => self.complete(label, watermark, None, onlooker).map(drop),
-            // Its commit failed, and this one makes sure that no crash brings it back.
-            None => Ok(self.volume.end_landing()?),
+            Some((label, watermark)) => self.complete(label, watermark, onlooker).map(drop),
+            None => {
+                // Its commit failed, and this one makes sure that no crash brings it back.
+                self.volume.save_for_landing([(Note::Landing.key(), None)].into())?;
+                self.volume.let_writers_in();
+                Ok(())
+            }
         };
-        if !self.volume.is_landing() {
-            return Ok(());
-        }
-        finish().map_err(Failure::Unfinished)?;
-        Ok(self.volume.discard_staging()?)
+        if self.volume.is_landing() { finish().map_err(Failure::Unfinished) } else { Ok(()) }
     }
 
     /// Keeps a landing from beginning, and waits for one that has.
@@ -117,7 +117,6 @@ impl Filesystem {
         &self,
         label: Label,
         watermark: u64,
-        room: Option<Room<'_>>,
         onlooker: &dyn Onlooker,
     ) -> fs::Result<Arc<Snapshot>> {
         let snapshot = match self.snapshot_with(label.guid) {
@@ -125,7 +124,7 @@ impl Filesystem {
             None => {
                 self.raise_counter(watermark)?;
                 while self.volume.land_some()? {}
-                drop(room);
+                self.volume.release_landing_room();
                 self.take_own_snapshot(label, onlooker)?
             }
         };

@@ -24,14 +24,14 @@ pub use self::failure::Failure;
 pub use self::frames::MAGIC;
 pub use self::receive::{Incoming, Receipt, Terms};
 pub use self::send::Order;
-pub use self::stream::{Bookmark, Guid};
+pub use self::stream::Guid;
 use super::InodeId;
 
 /// For tests that write streams of their own.
 #[cfg(test)]
 pub mod parts {
     pub use super::frames::{Frame, Reader, Writer};
-    pub use super::stream::{Facts, Header, Item};
+    pub use super::stream::{Bookmark, Facts, Header, Item};
     pub use crate::fs::records::Target;
 }
 

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_bytes::ByteBuf;
 use siphasher::sip::SipHasher13;
 
+use super::Onlooker;
 use super::failure::{Failure, Result};
 use super::frames::Writer;
 use super::pair::{Pair, Side, for_each_pair};
@@ -56,9 +57,12 @@ impl Filesystem {
     }
 
     /// About how long the stream is. It reads no data.
-    pub fn measure_stream(&self, order: &Order) -> Result<u64> {
+    pub fn measure_stream(&self, order: &Order, onlooker: &dyn Onlooker) -> Result<u64> {
         let mut bytes = 0;
         self.for_each_left(order, &self.start_of(order)?.1, |pair, done| {
+            if onlooker.has_left() {
+                return Err(Failure::Cut);
+            }
             bytes += FILE_BYTES;
             let Some(newer) = &pair.newer else { return Ok(()) };
             let (first, mut blocks) = (first_block(done), 0);
@@ -254,7 +258,7 @@ impl Sender<'_> {
         let room = self.out.room((blocks.end - blocks.start) as usize * BLOCK_BYTES)?;
         self.filesystem.volume.read(file.number, blocks.start, room)?;
         let size_bytes = file.inode.size_bytes;
-        if size_bytes % BLOCK > 0 && blocks.contains(&(size_bytes / BLOCK)) {
+        if !size_bytes.is_multiple_of(BLOCK) && blocks.contains(&(size_bytes / BLOCK)) {
             // What was truncated stays here.
             let end = (size_bytes - blocks.start * BLOCK) as usize;
             room[end..end.next_multiple_of(BLOCK_BYTES)].fill(0);

@@ -110,7 +110,7 @@ impl<'a> Stager<'a> {
                 require(bytes <= data.len() as u64, "less data than it says")?;
                 self.progress.data_bytes += bytes;
                 let mut whole = data.split_to(bytes as usize);
-                if whole.len() % BLOCK_BYTES > 0 {
+                if !whole.len().is_multiple_of(BLOCK_BYTES) {
                     let padding = vec![0; BLOCK_BYTES - whole.len() % BLOCK_BYTES];
                     whole = [&whole[..], &padding].concat().into();
                 }

@@ -28,13 +28,14 @@ struct Step {
 impl Volume {
     /// Refuses all changes from now on, and commits those that came before.
     pub fn keep_writers_out(&self) -> Result<()> {
-        self.is_landing.store(true, SeqCst);
+        self.landing.keeps_writers_out.store(true, SeqCst);
         self.sync()
     }
 
-    /// Only before the note of the landing was written, or tried to be.
+    /// Only if no crash can bring back a note of the landing.
     pub fn let_writers_in(&self) {
-        self.is_landing.store(false, SeqCst);
+        self.release_landing_room();
+        self.landing.keeps_writers_out.store(false, SeqCst);
     }
 
     /// Commits records that no snapshot keeps, while writers are kept out.

@@ -10,14 +10,13 @@ mod piece;
 mod room;
 
 use std::ops::{Range, RangeInclusive};
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
 
-pub use self::room::Room;
 use super::{Change, Volume};
 use crate::codec;
-use crate::disk::Feature;
+use crate::disk::{Feature, Features};
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Key, Records, Table};
 
@@ -79,9 +78,18 @@ fn decode_run(key: Key, value: &[u8]) -> Result<Range<u64>> {
     Ok(codec::decode(value)?..key.minor)
 }
 
-/// Whether a landing was under way when the pool last stopped. One that cannot be ruled out counts.
-pub(super) fn was_landing(records: &impl Records) -> bool {
-    records.get(Note::Landing.key()) != Ok(None)
+pub(super) struct Landing {
+    keeps_writers_out: AtomicBool,
+    room_bytes: AtomicU64,
+}
+
+impl Landing {
+    /// One that cannot be ruled out counts as under way.
+    pub fn load(records: &impl Records, features: Features) -> Landing {
+        let is_under_way =
+            features.has(Feature::REPLICAS) && records.get(Note::Landing.key()) != Ok(None);
+        Landing { keeps_writers_out: is_under_way.into(), room_bytes: 0.into() }
+    }
 }
 
 impl Change {
@@ -135,7 +143,7 @@ impl Volume {
 
     /// Whether the live files are, or may be, part old and part new.
     pub fn is_landing(&self) -> bool {
-        self.is_landing.load(SeqCst)
+        self.landing.keeps_writers_out.load(SeqCst)
     }
 
     pub(super) fn refuse_while_landing(&self) -> Result<()> {

@@ -1,6 +1,8 @@
 //! Room for a landing, which cannot be refused half way. It needs no blocks, and each staged record
 //! makes way for the live one. What grows is the index, by the keys of what a snapshot keeps.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::{NOTE_BYTES, contents, decode_run, live_key};
 use crate::error::{Error, Result};
 use crate::meta::{Records, Table};
@@ -11,36 +13,30 @@ const RECORDS_AT_ONCE: usize = 256;
 /// The most for a shadow's key and for listing its file as changed, or for a hole in a shadow.
 const KEPT_BYTES: u64 = 48;
 
-/// Set aside until this is dropped. The index file keeps that length through a crash.
-pub struct Room<'a> {
-    volume: &'a Volume,
-    bytes: u64,
-}
-
-impl Drop for Room<'_> {
-    fn drop(&mut self) {
-        self.volume.space.unreserve_logged_records(self.bytes);
-    }
-}
-
 impl Volume {
-    /// Commits what is staged, and reads it all. No snapshot may be taken until it has landed.
-    pub fn room_to_land(&self) -> Result<Room<'_>> {
+    /// Commits what is staged, reads it all, and sets room aside until `release_landing_room`. The
+    /// index file keeps that length through a crash. No snapshot may be taken until it has landed.
+    pub fn reserve_landing_room(&self) -> Result<()> {
         self.sync()?;
         let (bytes, largest_bytes) = self.weigh_landing()?;
         // This makes the journal long enough for any step.
         let frame_bytes = self.landing_step_bytes() + largest_bytes;
         let admission = self.reserve_for(&Change::default(), frame_bytes)?;
         self.space.unreserve_records(admission.record_bytes);
-        let committer = self.lock()?;
-        if !self.space.reserve_logged_records(bytes)? {
-            committer.reclaim()?;
-            committer.empty_journal()?;
-            if !self.space.reserve_logged_records(bytes)? {
-                return Err(Error::NoSpace);
-            }
+        let reserve =
+            || self.lock().and_then(|_committer| self.space.reserve_logged_records(bytes));
+        if !reserve()? {
+            while self.free_shared()? {}
+            self.lock()?.reclaim()?;
+            self.lock()?.empty_journal()?;
+            reserve()?.then_some(()).ok_or(Error::NoSpace)?;
         }
-        Ok(Room { volume: self, bytes })
+        self.landing.room_bytes.fetch_add(bytes, SeqCst);
+        Ok(())
+    }
+
+    pub fn release_landing_room(&self) {
+        self.space.unreserve_logged_records(self.landing.room_bytes.swap(0, SeqCst));
     }
 
     /// The most that the index grows by, and that one record and its predecessor take.

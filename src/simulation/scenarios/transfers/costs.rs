@@ -31,9 +31,9 @@ fn cost_among(files: usize) -> (usize, [u64; 2]) {
     assert!(receiving.bands.written_bytes < 7 * MIB as u64 / 4 && receiving.bands.reads == 0);
     assert!(target.read("large").unwrap() == source.files["large"]);
     let all =
-        source.cost(|source| drop(source.fs.measure_stream(&source.order("two", None, None))));
+        source.cost(|source| drop(source.fs.measure_stream(&source.order("two", None, None), &())));
     assert!(all.index.read_bytes > 10 * files as u64, "a walk would be seen");
-    let estimate = source.fs.measure_stream(&source.order("two", Some("one"), None)).unwrap();
+    let estimate = source.fs.measure_stream(&source.order("two", Some("one"), None), &()).unwrap();
     assert!(estimate.abs_diff(stream.len() as u64) < KIB as u64);
     (stream.len(), [sending, receiving].map(|cost| cost.index.read_bytes))
 }

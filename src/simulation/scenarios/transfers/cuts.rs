@@ -162,3 +162,27 @@ fn a_landing_that_loses_its_disks_keeps_writers_out_and_is_finished_when_they_re
     target.assert_mirrors(&source, "two");
     target.assert_no_leak();
 }
+
+#[test]
+fn what_is_staged_lives_through_a_restripe_and_a_replaced_disk() {
+    let (source, mut target) = pair();
+    assert!(target.receive(&source.stream("two", Some("one"))[..5 * MIB / 2], RESUMABLE).is_err());
+    target.run(crate::repair::JobRequest::Restripe { code: Some("evenodd".parse().unwrap()) });
+    target.lose(&[0]);
+    target.replace(0);
+    target.settle();
+    target.receive(&source.rest_for(&target, "two", Some("one")), RESUMABLE).unwrap();
+    target.lose(&[1, 2]);
+    target.assert_mirrors(&source, "two");
+}
+
+#[test]
+fn a_landing_whose_first_commit_failed_leaves_the_stream_to_be_resumed() {
+    let (source, target) = pair();
+    assert!(target.receive(&source.stream("two", Some("one"))[..5 * MIB / 2], RESUMABLE).is_err());
+    target.pool.volume().keep_writers_out().unwrap();
+    let rest = source.rest_for(&target, "two", Some("one"));
+    assert!(rest.len() < 2 * MIB);
+    target.receive(&rest, RESUMABLE).unwrap();
+    target.assert_mirrors(&source, "two");
+}

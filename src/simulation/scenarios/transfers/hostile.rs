@@ -4,6 +4,7 @@ use fastrand::Rng;
 use serde_bytes::ByteBuf;
 use twox_hash::XxHash3_64;
 
+use super::super::allocations::peak_bytes;
 use super::tree::churn;
 use super::*;
 use crate::disk::sim::Loss;
@@ -92,6 +93,12 @@ fn each_kind_of_unsound_tree_is_refused() {
         value: Some(vec![0; bytes].into()),
     };
     let (plain, late) = (facts(File, 1, ROOT), Timestamp { seconds: 0, nanoseconds: u32::MAX });
+    let reborn_root = Facts { generation: 1, ..facts(Directory, 0, ROOT) };
+    let acl_with = |tag: u8| {
+        let entries = [1, tag, 4, 0x10, 0x20].map(|tag| [tag, 0, 7, 0, 9, 0, 0, 0]);
+        let value = Some([&[2, 0, 0, 0], entries.as_flattened()].concat().into());
+        Item::Xattr { name: crate::fs::ACCESS_ACL.to_vec().into(), value }
+    };
     let cases = [
         ("do not match", vec![root(), entry("dangling", 50, File)]),
         ("do not match", vec![root(), entry("second", data, File)]),
@@ -142,6 +149,9 @@ fn each_kind_of_unsound_tree_is_refused() {
         ("out of range", named(Facts { size_bytes: u64::MAX, ..plain.clone() })),
         ("count of links", named(facts(File, 0, ROOT))),
         ("a time", named(Facts { changed: late, ..plain.clone() })),
+        ("an owner", named(Facts { uid: u32::MAX, ..plain.clone() })),
+        ("a root that", vec![Item::File { number: ROOT, facts: Some(reborn_root) }]),
+        ("an attribute", in_data(acl_with(0x40))),
         ("a mode", named(Facts { permissions: 0o170000, ..plain.clone() })),
         ("flags", named(Facts { flags: 1, ..facts(Fifo, 1, ROOT) })),
         ("a symlink", named(facts(Symlink, 1, ROOT))),
@@ -171,7 +181,7 @@ fn each_kind_of_unsound_tree_is_refused() {
     assert_fails(target.receive(&greedy, PLAIN), "out of range");
     target.assert_mirrors(&source, "one");
     assert_eq!(target.blocks_at_rest(), blocks);
-    target.receive(&with_items(named(plain)), PLAIN).unwrap();
+    target.receive(&with_items([named(plain), vec![acl_with(2)]].concat()), PLAIN).unwrap();
 }
 
 /// Gives each frame the checksum that `docs/stream.md` describes, as far as the lengths hold.
@@ -259,7 +269,9 @@ fn no_mutation_panics_or_harms_an_older_snapshot_and_what_is_taken_is_sound() {
             copy.open();
             copy
         });
-        let received = target.receive(&mutant, PLAIN);
+        let mut received = Err(Failure::Cut);
+        let held_bytes = peak_bytes(|| received = target.receive(&mutant, PLAIN));
+        assert!(held_bytes < 16 * MIB, "seed {seed} took {held_bytes} bytes");
         assert!(target.at("one") == one, "seed {seed}");
         match received {
             Ok(receipt) => {

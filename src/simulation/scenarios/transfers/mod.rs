@@ -11,7 +11,8 @@ use std::ffi::OsStr;
 
 use self::tree::{Picture, picture};
 use super::site::*;
-use crate::fs::transfer::{Bookmark, Failure, Order, Receipt, Terms};
+use crate::fs::transfer::parts::Bookmark;
+use crate::fs::transfer::{Failure, Order, Receipt, Terms};
 use crate::fs::{InodeId, Kind, NewInode, Owner, ROOT, in_snapshot};
 use crate::volume::SnapshotId;
 

@@ -187,3 +187,21 @@ fn a_send_fails_for_an_unreadable_block_or_a_deleted_snapshot_and_is_not_taken()
     });
     assert_fails(sent, "was deleted");
 }
+
+#[test]
+fn a_write_that_slips_in_just_before_the_landing_is_kept() {
+    /// A rollback asks this for each file, after it has taken its snapshot.
+    struct Latecomer<'a>(&'a Site);
+    impl Onlooker for Latecomer<'_> {
+        fn has_left(&self) -> bool {
+            self.0.fs.write(self.0.inode("small"), 0, b"late").is_err()
+        }
+    }
+    let (source, target) = pair();
+    target.make(ROOT, "stray", Kind::File);
+    let stream = source.stream("two", Some("one"));
+    assert_fails(target.fs.receive(&stream[..], ROLLBACK, &Latecomer(&target)), "have changed");
+    assert!(target.read("small").unwrap().starts_with(b"late"));
+    target.make(ROOT, "afterwards", Kind::File);
+    target.assert_no_leak();
+}
