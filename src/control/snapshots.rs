@@ -42,6 +42,9 @@ pub(crate) struct SnapshotInfo {
     pub taken: Duration,
     /// None once the lock has run out.
     pub locked_until: Option<Duration>,
+    /// The next stream to or from another pool may build on it.
+    #[serde(default)]
+    pub is_anchored: bool,
     /// What deleting it alone would free. None if not asked for, or unreadable.
     pub exclusive_bytes: Option<u64>,
 }

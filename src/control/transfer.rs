@@ -28,6 +28,12 @@ pub(crate) enum TransferRequest {
     /// Any number of streams and questions follow, and each gets an answer.
     Receive(Terms),
     Abandon,
+    /// Keeps `prune` off the snapshot that a destination has, and the one that it is getting.
+    Anchor {
+        destination: u32,
+        sent: Option<SnapshotId>,
+        sending: SnapshotId,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

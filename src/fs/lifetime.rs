@@ -23,7 +23,7 @@ const XATTR_LIST_BYTES_AT_ONCE: u32 = 4096;
 pub struct Holds {
     counts: BTreeMap<InodeId, u64>,
     orphans: BTreeSet<InodeId>,
-    /// Orphans that nobody can reach, and that a full pool had no room to keep for a snapshot.
+    /// Orphans that nobody can reach, and whose deletion met a full pool or a landing.
     refused: BTreeSet<InodeId>,
     until_forgotten: bool,
 }
@@ -177,7 +177,7 @@ impl Filesystem {
 
     fn delete_orphan(&self, id: InodeId) -> Result<()> {
         let deleted = self.delete_orphan_in_steps(id);
-        if matches!(deleted, Err(Error::Pool(PoolError::NoSpace))) {
+        if matches!(deleted, Err(Error::Pool(PoolError::NoSpace | PoolError::ReadOnly))) {
             self.holds.lock().refused.insert(id);
         }
         deleted

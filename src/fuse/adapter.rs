@@ -57,7 +57,7 @@ pub struct Adapter {
     reads: Lane<Adapter>,
     /// Entered from `changes`. An eviction waits for pages to be written, so only one may run.
     pub evictions: Lane<Adapter>,
-    pub exposed: Exposed,
+    pub exposed: Arc<Exposed>,
     pub capabilities: InitFlags,
     syncs_names: bool,
     syncs: Syncs,
@@ -78,7 +78,7 @@ impl Adapter {
             changes: Lane::new(CHANGING_THREADS, |this| this.turns.heed_roll_call()),
             reads: Lane::new(READING_THREADS, |this| this.turns.heed_roll_call()),
             evictions: Lane::new(1, |this| this.turns.heed_roll_call()),
-            exposed: Exposed::default(),
+            exposed: Arc::default(),
             capabilities: InitFlags::empty(),
             syncs_names,
             syncs: Syncs::default(),

@@ -7,11 +7,12 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 
 use super::connection::Connection;
+use super::opens::Exposed;
 use crate::fs::InodeId;
 
 /// The default is that of a pool that is not mounted, and does nothing.
 #[derive(Clone, Default)]
-pub struct KernelCache(pub(super) Option<Arc<Connection>>);
+pub struct KernelCache(pub(super) Option<Arc<Connection>>, pub(super) Arc<Exposed>);
 
 impl KernelCache {
     /// A name was added to `directory`, removed, or given to another inode. Covers the directory's
@@ -29,6 +30,11 @@ impl KernelCache {
         if let Some(connection) = &self.0 {
             connection.expire_contents(inode, 0);
         }
+    }
+
+    /// Whether some file's cached pages may have changes that the daemon lacks.
+    pub fn may_have_maps(&self) -> bool {
+        !self.1.is_empty()
     }
 
     /// If not, the kernel will never send a `forget`, and whoever takes the inode's last name must

@@ -87,6 +87,7 @@ pub fn mount(
     options.read_only |= !filesystem.volume().may_write();
     filesystem.keep_until_forgotten();
     let adapter = Adapter::new(filesystem.clone(), options.syncs_names());
+    let exposed = adapter.exposed.clone();
     let (shared, pages) = (adapter.connection.clone(), adapter.pages.clone());
 
     // A dying process drops its mount namespace before its descriptors. Were it the last one in
@@ -105,7 +106,7 @@ pub fn mount(
             session.run()
         })?;
         helper::enlist(mountpoint);
-        let cache = KernelCache(Some(shared));
+        let cache = KernelCache(Some(shared), exposed);
         Ok(Mount { filesystem, session, device: entry.device, pages, cache })
     };
     start().inspect_err(|_| drop(unmount(mountpoint, true)))

@@ -13,7 +13,7 @@ use super::convert::file_attr;
 use super::pages::ROUNDS;
 use crate::disk::Stopwatch;
 use crate::error::Error as PoolError;
-use crate::fs::{Act, Attributes, Flags, InodeId, Result, require_live};
+use crate::fs::{Act, Attributes, Error, Flags, InodeId, Result, require_live};
 
 /// A handle says only which of these three a descriptor is.
 pub const PLAIN: FileHandle = FileHandle(0);
@@ -41,6 +41,10 @@ impl Exposed {
         self.counts.lock().contains_key(&inode)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.counts.lock().is_empty()
+    }
+
     fn add(&self, inode: InodeId) {
         *self.counts.lock().entry(inode).or_default() += 1;
     }
@@ -55,6 +59,9 @@ impl Exposed {
 
 impl Adapter {
     pub fn open_file(&self, inode: InodeId, how: OpenFlags) -> Result<(FileHandle, FopenFlags)> {
+        if self.filesystem.is_replacing_files() && require_live(inode).is_ok() {
+            return Err(Error::Stale);
+        }
         let (writes, is_exposed) =
             (how.acc_mode() != OpenAccMode::O_RDONLY, self.exposed.has(inode));
         let flags = if writes || is_exposed { self.filesystem.flags(inode)? } else { Flags::NONE };

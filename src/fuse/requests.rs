@@ -14,6 +14,7 @@ use super::convert;
 use super::ioctl::Ioctl;
 use super::opens::{PLAIN, UNCACHED};
 use super::statfs::reply_statfs;
+use crate::error::Error as PoolError;
 use crate::fs::{Error, NewInode, SetAttributes};
 
 /// Keeps one request from holding a thread for long. Callers go on after a short copy.
@@ -231,7 +232,7 @@ impl Filesystem for Adapter {
             let written = this
                 .drop_privileges(caller, inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
                 .and_then(|()| this.with_room(|| this.filesystem.write(inode.0, offset, data)));
-            let is_refused = matches!(written, Err(Error::NotPermitted));
+            let is_refused = matches!(written, Err(Error::NotPermitted | Error::Pool(PoolError::ReadOnly)));
             let length = data.len() as u64;
             let answer = move || {
                 reply_written(reply, written.map(|()| length));

@@ -59,7 +59,9 @@ pub use self::relocate::Moved;
 pub use self::rest::Rest;
 pub use self::settings::{Settings, Superparity};
 use self::snapshots::Snapshots;
-pub use self::snapshots::{Interval, Label, SNAPSHOT_TABLES, Snapshot, SnapshotId, Version};
+pub use self::snapshots::{
+    Anchor, Interval, Label, SNAPSHOT_TABLES, Snapshot, SnapshotId, Version,
+};
 pub use self::staging::{Note, hidden_file, live_key, staged_keys};
 use self::streams::Streams;
 pub use crate::disk::BLOCK_BYTES;

@@ -137,6 +137,11 @@ impl Packing {
     /// Returns whether there is more to do.
     fn shrink(&mut self, committer: &Committer<'_>) -> Result<bool> {
         let Volume { space, store, .. } = committer.volume;
+        if committer.volume.is_landing() {
+            // The index was lengthened for it, perhaps before a crash.
+            (self.next_node, self.left_in_excess) = (None, space.excess().1);
+            return Ok(false);
+        }
         let (from, end_bytes) = self.next_node.take().unwrap_or((Key::FIRST, space.excess().0));
         if store.sizes().index_file_bytes > end_bytes {
             self.next_node = store.shrink(from, end_bytes)?.map(|next| (next, end_bytes));

@@ -261,3 +261,47 @@ fn released_streams_are_received_and_a_released_transfer_resumes() {
         }
     });
 }
+
+#[test]
+fn no_descriptor_comes_to_reach_another_file_and_no_map_loses_a_change() {
+    sandboxed(|| {
+        let (source, target) = (Pool::mounted(), replica());
+        take(&source, "one");
+        replicate(&source, &target, "").succeeds();
+        (0..3).for_each(|number| write_synced(&source.path(format!("secret{number}")), b"secret"));
+        take(&source, "two");
+        write_synced(&target.path("log"), b"log");
+        let number = |path| std::os::unix::fs::MetadataExt::ino(&fs::metadata(path).unwrap());
+        assert_eq!(number(source.path("secret0")), number(target.path("log")));
+
+        let mappable = File::options().read(true).write(true).open(target.path("log")).unwrap();
+        replicate(&source, &target, "--rollback").is_refused("open for reading and writing");
+        drop(mappable);
+        let log = File::open(target.path("log")).unwrap();
+        replicate(&source, &target, "--rollback").is_refused("with its inode number");
+        assert_eq!(std::io::read_to_string(log).unwrap(), "log");
+        // Having been looked up is no obstacle.
+        assert_holds(&target.path("log"), b"log");
+        replicate(&source, &target, "--rollback").succeeds();
+        assert_same(&source.mountpoint, &target.mountpoint);
+    });
+}
+
+#[test]
+fn prune_on_both_sides_leaves_the_snapshot_that_they_share() {
+    sandboxed(|| {
+        let (source, target) = (Pool::mounted(), replica());
+        let at = |second: u8| format!("2025-01-01T03-00-{second:02}Z");
+        for second in [0, 10] {
+            write_synced(&source.path("file"), &[second]);
+            take(&source, &at(second));
+            replicate(&source, &target, "").succeeds();
+            for pool in [&source, &target] {
+                take(pool, &at(second + if pool.disks.len() == 3 { 1 } else { 2 }));
+                pool.remount();
+                let pruned = pool.command("snapshot prune --keep-hourly 1").succeeds();
+                pruned.says(&format!("Kept {}: replication", at(second))).says("has 2 snapshots");
+            }
+        }
+    });
+}

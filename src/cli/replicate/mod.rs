@@ -10,6 +10,7 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
+use twox_hash::XxHash3_64;
 
 use self::destination::Destination;
 use self::far_end::FarEnd;
@@ -20,6 +21,7 @@ use super::shared::output::{self, say};
 use super::shared::transfer::{self, STRANGE_ANSWER};
 use crate::control::transfer::{Answer, Sending, TransferRequest};
 use crate::text::{plain, size};
+use crate::volume::SnapshotId;
 
 const BUFFER_BYTES: usize = 256 << 10;
 
@@ -61,15 +63,27 @@ pub fn run(args: Args) -> Result<u8> {
     let shared = all.iter().rposition(|one| held.contains(&one.guid));
     let mut base = shared.map(|index| all[index].id);
     for one in &all[shared.map_or(0, |index| index + 1)..] {
+        anchor(&args, base, one.id);
         let sending = Sending { snapshot: one.id, base, bookmark: bookmark.take() };
         let (bytes, remarks) = send(&args, sending, &one.name, &mut far_end)
             .with_context(|| format!("cannot send {} to {name}", plain(&one.name)))?;
         say(format!("sent {} ({}){remarks}", plain(&one.name), size(bytes)))?;
         base = Some(one.id);
     }
+    anchor(&args, base, newest.id);
     far_end.finish()?;
     say(format!("{name} is up to date with {}", plain(&newest.name)))?;
     Ok(EXIT_OK)
+}
+
+fn anchor(args: &Args, sent: Option<SnapshotId>, sending: SnapshotId) {
+    let destination = XxHash3_64::oneshot(args.destination.as_encoded_bytes()) as u32;
+    let request = TransferRequest::Anchor { destination, sent, sending };
+    // A source may be read-only, and then nothing prunes it.
+    if let Err(error) = transfer::ask(&args.mountpoint, request).and_then(|mut line| line.answer())
+    {
+        log::debug!("prune may delete the snapshots that are being sent: {error:#}");
+    }
 }
 
 /// Returns how many bytes went, and what else there is to say.

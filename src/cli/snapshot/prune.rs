@@ -15,7 +15,8 @@ use crate::cli::shared::target::Target;
 /// Thin out the snapshots that have default names
 ///
 /// Each rule keeps the newest snapshot of each of the last N hours, days, weeks or months that have
-/// one, in UTC. What any rule keeps stays, and so do locked snapshots and those with other names.
+/// one, in UTC. What any rule keeps stays, and so do locked snapshots, those with other names, and
+/// those on which replication builds.
 #[derive(clap::Args)]
 pub struct Args {
     /// The pool's mountpoint
@@ -44,6 +45,9 @@ pub fn run(args: Args) -> Result<u8> {
         match snapshot.locked_until {
             Some(until) => {
                 say(format!("Kept {}: it is locked until {}", snapshot.name, utc(until)))?
+            }
+            None if snapshot.is_anchored => {
+                say(format!("Kept {}: replication builds on it", snapshot.name))?
             }
             None => doomed.push(snapshot),
         }

@@ -149,6 +149,7 @@ fn describe(filesystem: &Filesystem, snapshot: &Snapshot) -> SnapshotInfo {
         name: label.name.clone(),
         taken: label.taken,
         locked_until: label.locked_until.filter(|&until| now < UNIX_EPOCH + until),
+        is_anchored: filesystem.volume().anchored().is_ok_and(|ids| ids.contains(&snapshot.id)),
         exclusive_bytes: None,
     }
 }

@@ -17,7 +17,7 @@ use crate::codec;
 use crate::control::transfer::{Answer, Listed, Sending, TransferRequest, widen, write_piece};
 use crate::fs::Filesystem;
 use crate::fs::transfer::{Guid, Order};
-use crate::volume::Snapshot;
+use crate::volume::{Anchor, Snapshot};
 
 /// Frames that wait for the socket while the next is read.
 const FRAMES_AHEAD: usize = 2;
@@ -35,6 +35,11 @@ pub(super) fn serve(service: &Service, request: TransferRequest, socket: &UnixSt
             }
             TransferRequest::Send(sending) => send(filesystem, &order(sending), socket)?,
             TransferRequest::Receive(terms) => receiving::receive(service, &session, terms)?,
+            TransferRequest::Anchor { destination, sent, sending } => {
+                let volume = filesystem.volume();
+                sent.map(|sent| volume.anchor(Anchor::Sent(destination), sent)).transpose()?;
+                volume.anchor(Anchor::Sending(destination), sending).map(|()| Answer::Done)?
+            }
             TransferRequest::Abandon => receiving::abandon(service, &session)?,
         })
     };

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io::{BufReader, Read};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -17,6 +18,7 @@ use crate::text::plain;
 
 /// The newest so many are told of, which fits an answer.
 const MOST_HOLDINGS: usize = 100_000;
+const RELEASE_WAIT: Duration = Duration::from_millis(500);
 
 struct Kernel<'a> {
     cache: KernelCache,
@@ -34,6 +36,22 @@ impl Onlooker for Kernel<'_> {
 
     fn entry_changed(&self, directory: InodeId, name: &OsStr) {
         self.cache.expire_entry(directory, name);
+    }
+
+    fn knows(&self, inode: InodeId) -> bool {
+        self.cache.has(inode)
+    }
+
+    fn may_have_maps(&self) -> bool {
+        // The kernel tells of a `close` only after the call has returned.
+        let started = Instant::now();
+        while self.cache.may_have_maps() {
+            if started.elapsed() > RELEASE_WAIT {
+                return true;
+            }
+            std::thread::sleep(RELEASE_WAIT / 100);
+        }
+        false
     }
 
     fn has_left(&self) -> bool {

@@ -92,7 +92,7 @@ impl Filesystem {
 
     /// Its name goes at once and durably, and its space in the background.
     pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
-        let _settled = self.between_landings()?;
+        let _settled = self.before_deleting(id)?;
         self.volume.delete_snapshot(id)?;
         self.delete_refused_orphans();
         Ok(())

@@ -6,6 +6,8 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 
+use parking_lot::MutexGuard;
+
 use super::{in_snapshot, require_live};
 use crate::error::Error as PoolError;
 use crate::fs::{
@@ -64,6 +66,8 @@ pub struct Restore<'a> {
     debris: Vec<(InodeId, Entry)>,
     buffer: Vec<u8>,
     names_made: u64,
+    /// How many landings there had been when it began.
+    landings: u64,
 }
 
 impl<'a> Restore<'a> {
@@ -75,6 +79,7 @@ impl<'a> Restore<'a> {
         to: &[OsString],
         owner: Owner,
     ) -> Result<Restore<'a>> {
+        let landings = filesystem.between_landings()?;
         let (mut originals, mut top) = (Vec::new(), in_snapshot(ROOT, snapshot));
         for name in from {
             top = filesystem.lookup(top, name)?.inode;
@@ -119,6 +124,7 @@ impl<'a> Restore<'a> {
             scaffold,
             buffer: Vec::new(),
             names_made: 0,
+            landings: *landings,
         })
     }
 
@@ -136,9 +142,19 @@ impl<'a> Restore<'a> {
         self.names_made
     }
 
+    /// Held for each step. After a landing, the copies' numbers may be those of received files.
+    fn undisturbed(&self) -> Result<MutexGuard<'a, u64>> {
+        let landings = self.filesystem.between_landings()?;
+        if *landings != self.landings {
+            let reason = "a received snapshot has replaced the files meanwhile; restore again";
+            return Err(PoolError::Refused(reason.into()).into());
+        }
+        Ok(landings)
+    }
+
     /// Does one step. False if none was left.
     pub fn build(&mut self) -> Result<bool> {
-        let filesystem = self.filesystem;
+        let (filesystem, _steady) = (self.filesystem, self.undisturbed()?);
         match self.tasks.pop() {
             None => return Ok(false),
             Some(Task::Descend { depth, parent }) => self.descend(depth, parent)?,
@@ -237,14 +253,14 @@ impl<'a> Restore<'a> {
     /// Fails if the name was taken meanwhile.
     pub fn publish(&self) -> Result<()> {
         assert!(self.tasks.is_empty(), "a restore is published only once it is whole");
-        let (parent, name) = self.place();
+        let ((parent, name), _steady) = (self.place(), self.undisturbed()?);
         self.filesystem.rename(self.scaffold.1.inode, name, parent, name, RenameMode::NoReplace)
     }
 
     /// Removes a little of the scaffold. False if none was left. An inode that `is_in_use` is left
     /// for its user to forget.
     pub fn clear(&mut self, is_in_use: impl Fn(InodeId) -> bool) -> Result<bool> {
-        let filesystem = self.filesystem;
+        let (filesystem, _steady) = (self.filesystem, self.undisturbed()?);
         let Some((parent, entry)) = self.debris.pop() else { return Ok(false) };
         let id = entry.inode;
         if entry.kind == Kind::Directory {

@@ -43,6 +43,15 @@ pub enum Failure {
     NotEmpty,
     #[error("the stream continues a transfer that this pool does not hold; replicate again")]
     NotResumable,
+    #[error("a file of this pool is open for reading and writing; close it, and try again")]
+    OpenForWriting,
+    #[error(
+        "a file of this pool is still open, and the snapshot has another with its inode number; \
+         close it, or mount the pool again"
+    )]
+    NumberInUse,
+    #[error("part of what had come was lost on this pool's disks; send it again")]
+    Spoiled,
     #[error("{0}")]
     Refused(String),
     #[error(

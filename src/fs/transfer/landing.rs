@@ -13,16 +13,17 @@ use super::failure::{Failure, Result};
 use super::pair::for_each_pair;
 use super::receive::{Receipt, Terms};
 use super::stream::{Guid, Header};
+use super::users::require_no_maps;
 use crate::codec;
 use crate::error::Error as PoolError;
-use crate::fs::records::{Bucket, INODE_COUNTER_KEY, Target, inode_key, keys_of};
-use crate::fs::transaction::for_each_record;
+use crate::fs::records::{Bucket, INODE_COUNTER_KEY, Target};
 use crate::fs::{self, Filesystem, InodeId, MAX_NAME_BYTES, ROOT, SNAPSHOT_DIRECTORY};
 use crate::meta::{Records, Table};
 use crate::text::plain;
-use crate::volume::{Interval, Label, Note, Snapshot};
+use crate::volume::{Anchor, Interval, Label, Note, Snapshot, SnapshotId};
 
-const ORPHANS_AT_ONCE: usize = 256;
+/// A write while a rollback is staged means another snapshot, and a little more to stage.
+const ROLLBACK_TRIES: u32 = 3;
 
 impl Filesystem {
     pub(super) fn land(
@@ -32,32 +33,55 @@ impl Filesystem {
         terms: Terms,
         onlooker: &dyn Onlooker,
     ) -> Result<Receipt> {
-        let (volume, _landing) = (&self.volume, self.replica.landing.lock());
-        let kept = match self.require_unchanged(base.as_deref()) {
-            Err(Failure::Written(_) | Failure::NotEmpty) if terms.rolls_back => {
-                Some(self.stage_rollback(header, base.as_deref(), onlooker)?)
+        let (mut landings, mut tries) = (self.replica.landing.lock(), 1);
+        let (label, kept) = loop {
+            match self.prepare(header, base.as_deref(), terms, onlooker) {
+                Err(Failure::Written(_) | Failure::NotEmpty)
+                    if terms.rolls_back && tries < ROLLBACK_TRIES =>
+                {
+                    tries += 1
+                }
+                prepared => break prepared?,
             }
-            other => other.map(|()| None)?,
         };
-        let name = self.free_name(&header.name, header.guid)?;
-        let label =
-            Label { guid: header.guid, taken: header.taken, ..self.new_label(&name, terms.lock) };
-        volume.reserve_landing_room()?;
-
-        let last_checks = || {
-            volume.keep_writers_out()?;
-            self.require_unchanged(kept.as_deref().or(base.as_deref()))?;
-            self.require_no_orphan_staged()
-        };
-        last_checks().inspect_err(|_| volume.let_writers_in())?;
+        *landings += 1;
         let note = (Note::Landing.key(), Some(codec::encode(&(&label, header.watermark))));
-        let snapshot = volume
-            .save_for_landing([note].into())
+        let snapshot = (self.volume.save_for_landing([note].into()))
             .map_err(fs::Error::from)
             .and_then(|()| self.complete(label, header.watermark, onlooker))
             .map_err(Failure::Unfinished)?;
         let kept_in = kept.map(|kept| kept.label.name.clone());
         Ok(Receipt { snapshot, sent_as: header.name.clone(), kept_in })
+    }
+
+    /// Returns the new snapshot's label, and the snapshot that a rollback keeps the files in.
+    /// Writers are then kept out, unless it fails.
+    fn prepare(
+        &self,
+        header: &Header,
+        base: Option<&Snapshot>,
+        terms: Terms,
+        onlooker: &dyn Onlooker,
+    ) -> Result<(Label, Option<Arc<Snapshot>>)> {
+        let volume = &self.volume;
+        require_no_maps(onlooker)?;
+        let kept = match self.require_unchanged(base) {
+            Err(Failure::Written(_) | Failure::NotEmpty) if terms.rolls_back => {
+                Some(self.stage_rollback(header, base, onlooker)?)
+            }
+            other => other.map(|()| None)?,
+        };
+        let label = self.new_label(&self.free_name(&header.name, header.guid)?, terms.lock);
+        volume.reserve_landing_room()?;
+        self.replica.is_replacing.store(false, SeqCst);
+        let last_checks = || {
+            volume.keep_writers_out()?;
+            self.require_unchanged(kept.as_deref().or(base))?;
+            self.require_no_users(onlooker)?;
+            if volume.staging_is_damaged()? { Err(Failure::Spoiled) } else { Ok(()) }
+        };
+        last_checks().inspect_err(|_| volume.let_writers_in())?;
+        Ok((Label { guid: header.guid, taken: header.taken, ..label }, kept))
     }
 
     /// Goes on with a landing that a crash or a failure cut short, if there is one.
@@ -75,10 +99,21 @@ impl Filesystem {
         if self.volume.is_landing() { finish().map_err(Failure::Unfinished) } else { Ok(()) }
     }
 
-    /// Keeps a landing from beginning, and waits for one that has.
-    pub(in crate::fs) fn between_landings(&self) -> fs::Result<MutexGuard<'_, ()>> {
+    /// Keeps a landing from beginning, and waits for one that has. It holds their count.
+    pub(in crate::fs) fn between_landings(&self) -> fs::Result<MutexGuard<'_, u64>> {
         let landing = self.replica.landing.lock();
         if self.volume.is_landing() { Err(PoolError::ReadOnly.into()) } else { Ok(landing) }
+    }
+
+    /// The same for deleting a snapshot, which may be what lets a stuck landing finish.
+    pub(in crate::fs) fn before_deleting(&self, id: SnapshotId) -> fs::Result<MutexGuard<'_, u64>> {
+        let landing = self.replica.landing.lock();
+        let is_newest = self.volume.newest_snapshot().is_some_and(|newest| newest.id == id);
+        if is_newest && self.volume.is_landing() {
+            Err(PoolError::ReadOnly.into())
+        } else {
+            Ok(landing)
+        }
     }
 
     /// Fails for a number that was reserved before a landing, which may have brought a file with it.
@@ -97,20 +132,6 @@ impl Filesystem {
         names.into_iter().find(|name| self.volume.snapshot_named(name).is_none()).ok_or_else(|| {
             Failure::Refused(format!("this pool has another snapshot named {}", plain(wanted)))
         })
-    }
-
-    fn require_no_orphan_staged(&self) -> Result<()> {
-        let (orphans, mut is_staged) = (keys_of(Table::Orphan, 0..=InodeId::MAX), false);
-        for_each_record(&self.volume, orphans, ORPHANS_AT_ONCE, |key, _| {
-            is_staged |= self.volume.staged(inode_key(key.major))?.is_some();
-            Ok(())
-        })?;
-        if is_staged {
-            let reason = "a deleted file of this pool is still open, and the snapshot needs its \
-                          inode number; close it, or mount the pool again";
-            return Err(Failure::Refused(reason.into()));
-        }
-        Ok(())
     }
 
     fn complete(
@@ -133,7 +154,11 @@ impl Filesystem {
         }
         // An operation that has read the old files is refused before any is let in.
         self.locks.wait_for_writers();
+        if let Err(error) = self.volume.anchor(Anchor::Received, snapshot.id) {
+            log::warn!("prune may delete the snapshot that was just received: {error}");
+        }
         self.volume.end_landing()?;
+        self.delete_refused_orphans();
         Ok(snapshot)
     }
 

@@ -14,9 +14,10 @@ mod rollback;
 mod send;
 mod stage;
 mod stream;
+mod users;
 
 use std::ffi::OsStr;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
@@ -45,6 +46,16 @@ pub trait Onlooker {
 
     fn entry_changed(&self, _directory: InodeId, _name: &OsStr) {}
 
+    /// Whether it may still use this inode.
+    fn knows(&self, _: InodeId) -> bool {
+        false
+    }
+
+    /// Whether some file is open in a way that allows a shared, writable map.
+    fn may_have_maps(&self) -> bool {
+        false
+    }
+
     fn has_left(&self) -> bool {
         false
     }
@@ -57,8 +68,10 @@ impl Onlooker for () {}
 pub(super) struct Replica {
     /// Held by whoever stages, lands or discards.
     receiving: Mutex<()>,
-    /// Held for a landing, and to take or delete a snapshot.
-    landing: Mutex<()>,
+    /// Counts the landings. Held for one, and to take or delete a snapshot.
+    landing: Mutex<u64>,
+    /// The last landing gives some inode numbers to other files.
+    is_replacing: AtomicBool,
     /// Inode numbers below this that were reserved before the last landing may be taken now.
     floor: AtomicU64,
 }

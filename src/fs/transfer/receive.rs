@@ -13,6 +13,7 @@ use super::frames::Reader;
 use super::pair::for_each_pair;
 use super::stage::{Progress, Stager};
 use super::stream::{Bookmark, Guid, Header, Position};
+use super::users::require_no_maps;
 use crate::codec;
 use crate::error::Error as PoolError;
 use crate::fs::snapshots::check_label;
@@ -70,6 +71,7 @@ impl Filesystem {
         let received = self.take_in(reader, &header, base, &position, terms, onlooker);
         if let Err(failure) = &received {
             self.tidy_after(failure, terms);
+            self.delete_refused_orphans();
         }
         received
     }
@@ -78,6 +80,9 @@ impl Filesystem {
     pub fn bookmark(&self, onlooker: &dyn Onlooker) -> Result<Option<Bookmark>> {
         let _receiving = self.replica.receiving.lock();
         self.finish_landing(onlooker)?;
+        if self.volume.staging_is_damaged()? {
+            self.volume.discard_staging()?;
+        }
         let bookmark =
             |(header, at): (Header, Progress)| Bookmark { header, position: at.position };
         Ok(self.staged_stream()?.map(bookmark))
@@ -169,6 +174,7 @@ impl Filesystem {
         onlooker: &dyn Onlooker,
     ) -> Result<Receipt> {
         let (volume, base_id) = (&self.volume, base.as_ref().map(|base| base.id));
+        require_no_maps(onlooker)?;
         if !terms.rolls_back {
             self.require_unchanged(base.as_deref())?;
         }
@@ -188,7 +194,8 @@ impl Filesystem {
         let may_pass = match failure {
             Failure::Pool(Error::Pool(PoolError::SnapshotGone)) => false,
             Failure::Pool(_) | Failure::Connection(_) | Failure::Cut | Failure::Damaged => true,
-            Failure::Refused(_) => true,
+            Failure::Refused(_) | Failure::OpenForWriting | Failure::NumberInUse => true,
+            Failure::Written(_) | Failure::NotEmpty => terms.rolls_back,
             Failure::Unfinished(_) => return,
             _ => false,
         };

@@ -81,7 +81,11 @@ impl Site {
 
     /// Where a committed block of a file is.
     pub fn seat(&self, name: &str, block: u64) -> Seat {
-        let address = self.pool.volume().address_of(self.inode(name), block).unwrap();
+        self.seat_of(self.inode(name), block)
+    }
+
+    pub fn seat_of(&self, file: u64, block: u64) -> Seat {
+        let address = self.pool.volume().address_of(file, block).unwrap();
         let band = self.pool.volume().next_band(address.band).unwrap().unwrap();
         let width = band.blocks_per_stripe();
         let cell = band.code.data_cells()[(address.block % width) as usize];

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::catalog::{Totals, changed_key, snapshot_key};
 use super::version::TABLES;
-use super::{SnapshotId, Version};
+use super::{SnapshotId, Version, anchors};
 use crate::error::Result;
 use crate::meta::{Key, Records, Table, record_bytes};
 use crate::stripe::Edit;
@@ -76,6 +76,7 @@ impl Committer<'_> {
             edit.records.delete(snapshot_key(dying));
             if snapshots.count() == 1 {
                 edit.records.delete(Totals::KEY);
+                anchors::delete_all(edit)?;
             }
             Ok(true)
         })?;

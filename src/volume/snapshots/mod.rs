@@ -5,6 +5,7 @@
 //! from its own on: the first that has the key or block is right, and failing that the live file is.
 //! So every block keeps one owner, and repair and the mover see only ordinary files.
 
+mod anchors;
 mod catalog;
 mod changes;
 mod layers;
@@ -15,6 +16,7 @@ mod take;
 mod version;
 mod view;
 
+pub use self::anchors::Anchor;
 pub(super) use self::catalog::Snapshots;
 pub use self::catalog::{Label, Snapshot};
 pub use self::changes::Interval;

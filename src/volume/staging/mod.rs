@@ -127,6 +127,13 @@ impl Volume {
         Ok(has_flag && self.first(Table::Staged.all())?.is_some())
     }
 
+    /// Whether some staged block is listed as lost.
+    pub fn staging_is_damaged(&self) -> Result<bool> {
+        let [first, end] =
+            [0, 1 << FILE_BITS].map(|file| Key::new(Table::Damage, hidden_file(file), 0));
+        Ok(self.store.first(first..=end)?.is_some())
+    }
+
     /// Begins, durably, with these notes. Nothing may be staged.
     pub fn begin_staging(&self, purpose: Bytes, progress: Bytes) -> Result<()> {
         self.admit()?;

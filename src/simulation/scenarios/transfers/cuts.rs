@@ -186,3 +186,21 @@ fn a_landing_whose_first_commit_failed_leaves_the_stream_to_be_resumed() {
     target.receive(&rest, RESUMABLE).unwrap();
     target.assert_mirrors(&source, "two");
 }
+
+#[test]
+fn a_stuck_landing_keeps_the_indexs_length_and_lets_older_snapshots_go() {
+    let (_, mut target) = pair();
+    let newest = target.take("own");
+    let (store, space, _) = target.pool.volume().layers();
+    assert!(space.grow_records(2 * MIB as u64, crate::volume::Effect::Adds).unwrap());
+    let length = store.sizes().allocated.index_bytes;
+    target.pool.volume().keep_writers_out().unwrap();
+    assert!(target.fs.delete_snapshot(newest).is_err());
+    target.fs.delete_snapshot(target.id_of("one")).unwrap();
+    target.settle();
+    assert_eq!(store.sizes().allocated.index_bytes, length);
+    target.remount();
+    target.put("new", 10);
+    target.rest();
+    assert!(target.pool.volume().layers().0.sizes().allocated.index_bytes < length);
+}

@@ -119,5 +119,6 @@ impl Site {
             .iter()
             .for_each(|at| self.fs.delete_snapshot(at.id).unwrap());
         assert_eq!(self.blocks_at_rest(), 0);
+        assert!(self.pool.volume().anchored().unwrap().is_empty());
     }
 }

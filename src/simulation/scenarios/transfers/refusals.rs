@@ -189,19 +189,82 @@ fn a_send_fails_for_an_unreadable_block_or_a_deleted_snapshot_and_is_not_taken()
 }
 
 #[test]
-fn a_write_that_slips_in_just_before_the_landing_is_kept() {
-    /// A rollback asks this for each file, after it has taken its snapshot.
-    struct Latecomer<'a>(&'a Site);
+fn writes_that_slip_in_just_before_a_landing_are_kept_and_so_is_the_stream() {
+    /// A rollback asks this for each file, after it has taken its snapshot. It writes until the
+    /// pool has so many.
+    struct Latecomer<'a>(&'a Site, usize);
     impl Onlooker for Latecomer<'_> {
         fn has_left(&self) -> bool {
-            self.0.fs.write(self.0.inode("small"), 0, b"late").is_err()
+            let (site, count) = (self.0, self.0.names().len());
+            count < self.1 && site.fs.write(site.inode("small"), 0, &[count as u8; 4]).is_err()
         }
     }
     let (source, target) = pair();
     target.make(ROOT, "stray", Kind::File);
     let stream = source.stream("two", Some("one"));
-    assert_fails(target.fs.receive(&stream[..], ROLLBACK, &Latecomer(&target)), "have changed");
-    assert!(target.read("small").unwrap().starts_with(b"late"));
-    target.make(ROOT, "afterwards", Kind::File);
+    assert_fails(target.fs.receive(&stream[..], ROLLBACK, &Latecomer(&target, 99)), "have changed");
+    assert!(target.read("small").unwrap().starts_with(&[4; 4]));
+    let rest = source.rest_for(&target, "two", Some("one"));
+    assert!(rest.len() < 200);
+    let receipt = target.fs.receive(&rest[..], ROLLBACK, &Latecomer(&target, 6)).unwrap();
+    target.assert_mirrors(&source, "two");
+    let kept = in_snapshot(target.inode("small"), target.id_of(&receipt.kept_in.unwrap()));
+    assert_eq!(target.fs.read(kept, 0, 4).unwrap(), [5; 4][..]);
     target.assert_no_leak();
+}
+
+#[test]
+fn staged_blocks_that_were_lost_are_sent_again() {
+    for asks_first in [true, false] {
+        let (source, target) = pair();
+        let cut = &source.stream("two", Some("one"))[..5 * MIB / 2];
+        assert!(target.receive(cut, RESUMABLE).is_err());
+        target.rest();
+        let (volume, mut rest) =
+            (target.pool.volume(), source.rest_for(&target, "two", Some("one")));
+        let hidden = crate::volume::hidden_file(source.inode("long"));
+        let seat = target.seat_of(hidden, 100);
+        (0..3).for_each(|column| _ = target.rot(&seat.at(column, 0)));
+        target.scrub();
+        assert!(volume.has_damaged_files().unwrap());
+        if !asks_first {
+            assert_fails(target.receive(&rest, RESUMABLE), "was lost");
+        }
+        rest = source.rest_for(&target, "two", Some("one"));
+        target.receive(&rest, RESUMABLE).unwrap();
+        target.assert_mirrors(&source, "two");
+        assert!(!volume.has_damaged_files().unwrap());
+    }
+}
+
+#[test]
+fn a_file_that_is_closed_during_a_landing_is_freed_after_it() {
+    struct Closer<'a>(&'a Filesystem, InodeId);
+    impl Onlooker for Closer<'_> {
+        fn inode_changed(&self, _: InodeId) -> bool {
+            self.0.release(self.1).is_ok()
+        }
+    }
+    let (source, mut target) = (replica(), Site::new("xor", 2));
+    source.take("one");
+    target.put("open", 9000);
+    let file = target.inode("open");
+    target.fs.hold(file).unwrap();
+    target.delete("open");
+    target.fs.receive(&source.stream("one", None)[..], PLAIN, &Closer(&target.fs, file)).unwrap();
+    assert!(target.fs.orphans().is_empty());
+}
+
+#[test]
+fn a_restore_does_not_go_on_after_a_landing() {
+    let (source, target) = pair();
+    let [from, to] = ["large", "copy"].map(|name| [std::ffi::OsString::from(name)]);
+    let mut restore =
+        fs::Restore::begin(&target.fs, target.id_of("one"), &from, &to, Owner::default()).unwrap();
+    assert!(restore.build().unwrap());
+    target.receive(&source.stream("two", Some("one")), ROLLBACK).unwrap();
+    for step in [restore.build(), restore.clear(|_| false)] {
+        assert_fails(step.map_err(Failure::from), "replaced the files meanwhile");
+    }
+    target.assert_mirrors(&source, "two");
 }
