@@ -16,6 +16,7 @@ use crate::disk::RealHost;
 use crate::fs::{Filesystem, Owner};
 use crate::pool::{CreateOptions, Created, Options, Pool};
 use crate::text::size;
+use crate::volume::Compression;
 
 /// Make a pool of empty directories, one on each disk
 ///
@@ -30,6 +31,9 @@ pub struct Args {
     /// A directory on a fast disk, to hold only metadata; may be given more than once
     #[arg(long, value_name = "DIR")]
     metadata: Vec<PathBuf>,
+    /// Compress data with zstd, or zstd:LEVEL with a level from 1 to 19
+    #[arg(long, value_name = "HOW", default_value = "off")]
+    compress: Compression,
     /// For a grid: the data disks row by row, the row parities, the column parities, the superparity
     #[arg(value_name = "DIR", required = true)]
     directories: Vec<PathBuf>,
@@ -61,7 +65,7 @@ pub fn run(args: Args) -> Result<u8> {
         fast => format!(", and {}", count(fast, "metadata disk")),
     };
     let options = CreateOptions { code: code.clone(), live_superparity, metadata_paths };
-    let created = create(&disks, &options)?;
+    let created = create(&disks, &options, args.compress)?;
     created.warnings.iter().for_each(output::warn);
     paths::warn_if_on_root_filesystem(&all);
     let once_sealed =
@@ -82,7 +86,11 @@ fn resolve(typed: &[PathBuf]) -> Result<Vec<PathBuf>> {
 }
 
 /// Labels the directories, and gives the pool a root directory that belongs to this user.
-pub fn create(disks: &[PathBuf], options: &CreateOptions) -> Result<Created> {
+pub fn create(
+    disks: &[PathBuf],
+    options: &CreateOptions,
+    compression: Compression,
+) -> Result<Created> {
     let host = Arc::new(RealHost::new());
     let mut created = Pool::create(host.clone(), disks, options)?;
     let owner = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
@@ -90,6 +98,7 @@ pub fn create(disks: &[PathBuf], options: &CreateOptions) -> Result<Created> {
         let pool =
             Pool::open(host, &[disks, &options.metadata_paths].concat(), Options::default())?;
         Filesystem::format(pool.volume(), owner)?;
+        pool.volume().set_compression(compression)?;
         created.warnings.extend(pool.status().disks.iter().filter_map(warning));
         Ok(pool.close()?)
     };

@@ -50,7 +50,7 @@ pub fn run(_: Args) -> Result<u8> {
     let scratch = Scratch::new().context("cannot make a scratch directory; check TMPDIR")?;
     let (disks, mountpoint) = (&scratch.disks, &scratch.mountpoint);
 
-    create::create(disks, &CreateOptions::new(CodeName::Evenodd))?;
+    create::create(disks, &CreateOptions::new(CodeName::Evenodd), Default::default())?;
     scratch.mount()?;
     say(format!("1. Made a pool of six directories, and mounted it at {}.", plain(mountpoint)))?;
 

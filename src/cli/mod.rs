@@ -19,6 +19,7 @@ mod restripe;
 mod scrub;
 mod seal;
 mod send;
+mod set;
 mod shared;
 mod snapshot;
 mod status;
@@ -64,6 +65,7 @@ enum Command {
     Add(add::Args),
     Remove(remove::Args),
     Restripe(restripe::Args),
+    Set(set::Args),
     Seal(seal::Args),
     Unseal(unseal::Args),
     Cancel(cancel::Args),
@@ -125,6 +127,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Add(args) => add::run(args),
         Command::Remove(args) => remove::run(args),
         Command::Restripe(args) => restripe::run(args),
+        Command::Set(args) => set::run(args),
         Command::Seal(args) => seal::run(args),
         Command::Unseal(args) => unseal::run(args),
         Command::Cancel(args) => cancel::run(args),

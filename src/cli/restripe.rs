@@ -8,7 +8,8 @@ use crate::repair::JobRequest;
 
 /// Rewrite old data over all of today's disks, or under another code
 ///
-/// Also packs half-empty bands and hands their space back. The pool stays in use throughout.
+/// Also brings it to the compression that is set, and packs half-empty bands and hands their space
+/// back. The pool stays in use throughout.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

@@ -12,6 +12,7 @@ use crate::disk::Role;
 use crate::fs::transfer::Incoming;
 use crate::pool::Status;
 use crate::repair::{JobKind, JobRequest, JobStatus, Outcome};
+use crate::volume::Compression;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -46,6 +47,7 @@ pub(crate) enum Request {
         new: OsString,
     },
     Unseal,
+    SetCompression(Compression),
     Start(JobRequest),
     Cancel(JobKind),
     Progress(JobKind),

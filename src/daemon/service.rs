@@ -124,6 +124,7 @@ impl Service {
                 return Ok(Reply::Notes(Vec::from_iter(self.pool.shared_device_warning(&new))));
             }
             Request::Unseal => self.pool.volume().unseal()?,
+            Request::SetCompression(setting) => self.pool.volume().set_compression(setting)?,
             Request::Start(job) => self.repair.start(job)?,
             Request::Cancel(kind) => self.repair.cancel(kind)?,
             Request::Progress(kind) => return Ok(Reply::Progress(self.progress(kind))),

@@ -153,4 +153,9 @@ pub trait Host: Send + Sync {
     }
 
     fn random(&self) -> u64;
+
+    /// How many threads may share a computation. With 1, none is started.
+    fn cores(&self) -> usize {
+        1
+    }
 }

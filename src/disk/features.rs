@@ -37,6 +37,9 @@ impl Feature {
     /// Held while part of a snapshot has been received.
     pub const REPLICAS: Feature = Feature { bit: 7, name: "replicas" };
 
+    /// Held while new data is to be compressed, or any old data is.
+    pub const COMPRESSION: Feature = Feature { bit: 8, name: "compression" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
@@ -51,6 +54,7 @@ impl Feature {
         Feature::SPARES,
         Feature::CAUCHY_CODES,
         Feature::REPLICAS,
+        Feature::COMPRESSION,
         #[cfg(test)]
         Feature::TRIAL,
     ];

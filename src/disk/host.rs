@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::rand::{GetRandomFlags, getrandom};
@@ -56,6 +56,11 @@ impl Host for RealHost {
 
     fn wait_for_mounts(&self, longest: Duration) -> bool {
         self.mounts.wait_for_change(longest)
+    }
+
+    fn cores(&self) -> usize {
+        static CORES: OnceLock<usize> = OnceLock::new();
+        *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
     }
 
     fn random(&self) -> u64 {

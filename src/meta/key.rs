@@ -39,6 +39,7 @@ pub enum Table {
     Released,
     Flags,
     Staged,
+    Chunk,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

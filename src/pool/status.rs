@@ -8,7 +8,7 @@ use super::{Pool, SpareStatus};
 use crate::disk::{DiskId, Member, MetadataCopy, Standing};
 use crate::error::Error;
 use crate::text::plain;
-use crate::volume::{IoCounts, Lack, Superparity, Usage};
+use crate::volume::{Compressed, IoCounts, Lack, Superparity, Usage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -37,6 +37,9 @@ pub struct Status {
     pub obstacles: Obstacles,
     #[serde(default)]
     pub spares: Vec<SpareStatus>,
+    /// None if it cannot be read.
+    #[serde(default)]
+    pub compressed: Option<Compressed>,
 }
 
 /// What may keep the pool from taking writes, beside absent disks and a seal.
@@ -184,6 +187,7 @@ impl Pool {
             damaged_metadata,
             has_unlisted_damage,
             obstacles: self.obstacles(),
+            compressed: self.volume.compressed().ok(),
             spares: self.spare_statuses(),
             features: self.disks.roster().flags().names(),
         }

@@ -1,4 +1,4 @@
-//! Giving back the space of deleted snapshots and clones.
+//! Giving back the space of deleted snapshots, clones and compressed blocks.
 
 use std::time::Duration;
 

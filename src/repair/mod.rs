@@ -8,6 +8,7 @@ mod heal;
 mod job;
 mod mover;
 mod rebuild;
+mod repack;
 mod room;
 mod scrub;
 mod seal;
@@ -36,6 +37,7 @@ fn all_jobs(pool: &Pool) -> Vec<Box<dyn Job>> {
         Box::new(rebuild::Rebuild::resume(pool)),
         Box::new(seal::Seal::resume(pool)),
         Box::new(delete::Delete::resume(pool)),
+        Box::new(repack::Repack::resume(pool)),
         Box::new(room::Room::resume(pool)),
         Box::new(mover::Mover::resume(pool)),
         Box::new(scrub::Scrub::resume(pool)),

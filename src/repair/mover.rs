@@ -95,7 +95,11 @@ impl Move {
         let mut settings = pool.volume().settings();
         let same_code = code.as_ref().is_none_or(|code| code.to_string() == settings.code);
         match running {
-            Some(mover) if mover.removing.is_none() && same_code => return Ok(()),
+            Some(mover) if mover.removing.is_none() && same_code => {
+                // Compression may have been set since it began.
+                let committer = pool.volume().lock()?;
+                return committer.save(pool.volume().begin_recoding()?);
+            }
             Some(mover) => return mover.refuse_another(),
             None => {}
         }
@@ -177,9 +181,12 @@ impl Move {
             outcome: Outcome::default(),
             current: None,
         };
+        let mut records =
+            if mover.removing.is_none() { pool.volume().begin_recoding()? } else { Changes::new() };
         committer.change_settings(settings, |first_new_band| {
             mover.first_new_band = first_new_band;
-            Changes::from([(MOVER_KEY, Some(codec::encode(&mover)))])
+            records.insert(MOVER_KEY, Some(codec::encode(&mover)));
+            records
         })?;
         Ok(mover)
     }
@@ -200,6 +207,13 @@ impl Move {
 
     /// Returns the outcome at the end.
     fn step(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
+        if let Some(bytes) = pool.volume().recode_some()? {
+            // How much there is to recode is not known beforehand.
+            self.total_bytes += bytes;
+            self.done_bytes += bytes;
+            self.outcome.checked_bytes += bytes;
+            return Ok(None);
+        }
         let mut committer = pool.volume().lock()?;
         if let Some(band) = self.current.clone() {
             return self.empty(&mut committer, &band).map(|()| None);
@@ -303,14 +317,15 @@ impl Move {
                 pool.drop_member(committer, disk)?;
             }
         }
-        let failure = self.setback.clone();
+        let failure = self.setback.clone().or(pool.volume().end_recoding()?.1.map(String::from));
         Ok(Some(Outcome { failure, ..self.end(pool, committer)? }))
     }
 
     /// Ends the job wherever it is. What has been moved stays moved.
     fn end(&mut self, pool: &Pool, committer: &mut Committer<'_>) -> Result<Outcome> {
         self.let_go(committer);
-        let mut changes = Changes::from([(MOVER_KEY, None)]);
+        let mut changes = pool.volume().end_recoding()?.0;
+        changes.insert(MOVER_KEY, None);
         if let Some(disk) = self.removing.filter(|&disk| pool.disks().member(disk).is_none()) {
             changes.extend(committer.forget_doomed_files(disk)?);
         }

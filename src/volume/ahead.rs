@@ -5,7 +5,6 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::extents::Extent;
 use super::{BLOCK_BYTES, Volume};
 use crate::error::Result;
 use crate::stripe::District;
@@ -108,13 +107,13 @@ impl Volume {
     fn read_on_ahead(&self, file: u64, blocks: Range<u64>) -> Result<()> {
         let next = self.ahead.lock().follow(file, blocks);
         let Some(next) = next.filter(|_| self.stripes.reads_ahead()) else { return Ok(()) };
-        let extents = self.locate(file, next)?;
-        self.stripes.read_spans_ahead(extents.iter().filter_map(Extent::span))
+        self.stripes.read_spans_ahead(self.spans_behind(&self.locate(file, next)?)?.into_iter())
     }
 
     fn read_neighbours_ahead(&self, file: u64) -> Result<()> {
-        let first = self.locate(file, 0..1)?.first().and_then(Extent::span);
-        let Some(span) = first else { return Ok(()) };
+        let Some(&span) = self.spans_behind(&self.locate(file, 0..1)?)?.first() else {
+            return Ok(());
+        };
         let district = self.stripes.district(span.start)?;
         let is_due = self.ahead.lock().visit(district.clone());
         if is_due && self.stripes.reads_ahead() {

@@ -69,7 +69,7 @@ impl Volume {
         let mut bytes = change.records.iter().map(|(key, value)| framed_bytes(*key, value)).sum();
         if let Some(data) = &change.data {
             bytes += data.inlinable().map(|(_, length)| EXTENT_BYTES + length).sum::<u64>();
-            bytes += self.bytes_to_share(data)?;
+            bytes += self.bytes_to_share(data)? + self.bytes_to_cut_chunks(data);
         }
         if let Some(DataChange { file, punch: Some(range), .. }) = &change.data {
             // One more for the extent that it may split.

@@ -5,10 +5,11 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::compression::Batch;
 use super::extents::{self, Extent, Place};
 use super::group::Group;
 use super::streams::{self, Appends};
-use super::{Committer, Volume, damage};
+use super::{Committer, Effect, Volume, damage};
 use crate::disk::Member;
 use crate::error::{Error, Result};
 use crate::runs::Runs;
@@ -33,13 +34,25 @@ impl Volume {
     pub fn sync(&self) -> Result<()> {
         let Some(number) = self.pending.newest() else { return Ok(()) };
         loop {
-            let result = self.lock_even_if_read_only().commit_through(number);
+            let result = self.commit_through(number);
             // A disk that cannot even overwrite its copy holds up commits until another has one.
             let is_choked = result == Err(Error::NoSpace) && !self.store.choked().is_empty();
             if !is_choked || !self.tend_copies()? {
                 return result;
             }
         }
+    }
+
+    fn commit_through(&self, number: u64) -> Result<()> {
+        if !self.compresses() {
+            return self.lock_even_if_read_only().commit_through(number);
+        }
+        // Compressed before the lock is taken, so that repair and stalled reads need not wait.
+        while let Some(group) = self.pending.freeze(number) {
+            self.chunks_of(&group);
+            self.lock_even_if_read_only().commit_through(group.number)?;
+        }
+        Ok(())
     }
 
     /// Syncs, and writes all that the journal holds to its final place.
@@ -81,11 +94,23 @@ impl Committer<'_> {
     }
 
     fn commit_group(&self, group: &Group) -> Result<()> {
+        let chunks = self.volume.chunks_of(group);
+        // The group was promised only the records of plain blocks.
+        let compressed = || self.commit_group_with(group, chunks);
+        if !chunks.is_empty()
+            && self.with_record_room(chunks.record_bytes(), Effect::Adds, compressed)?.is_some()
+        {
+            return Ok(());
+        }
+        self.commit_group_with(group, &Batch::default())
+    }
+
+    fn commit_group_with(&self, group: &Group, chunks: &Batch) -> Result<()> {
         let Volume { stripes, space, .. } = self.volume;
         self.prepare_for_flags(group)?;
-        let (appends, mut held_bytes) = (self.plan_appends(group)?, 0);
+        let (appends, mut held_bytes) = (self.plan_appends(group, chunks)?, 0);
         let result = stripes.commit_with(group.reserved_blocks, |edit, is_cramped| {
-            self.fill(edit, group, &appends, &mut held_bytes)?;
+            self.fill(edit, group, chunks, &appends, &mut held_bytes)?;
             let stripes = self.garbage_share(group.reserved_blocks);
             if is_cramped { Ok(()) } else { edit.collect_garbage(stripes) }
         });
@@ -100,6 +125,7 @@ impl Committer<'_> {
         &self,
         edit: &mut Edit<'_>,
         group: &Group,
+        chunks: &Batch,
         appends: &Appends,
         held_bytes: &mut u64,
     ) -> Result<()> {
@@ -107,6 +133,7 @@ impl Committer<'_> {
         self.preserve(edit, group)?;
         self.take_back(edit, group)?;
         let mut settled = BTreeMap::new();
+        chunks.clear(edit, &mut settled)?;
         let placed = self.take_windows(edit, group, appends, &mut settled)?;
         let mut sorted = self.sort_blocks(edit, group, &settled)?;
         self.defer_some(edit, &mut sorted.in_place, held_bytes)?;
@@ -124,7 +151,7 @@ impl Committer<'_> {
                 self.volume.space.unreserve(blocks);
             }
         }
-        let runs: Vec<(u64, Range<u64>)> = (sorted.new.iter())
+        let mut runs: Vec<(u64, Range<u64>)> = (sorted.new.iter())
             .flat_map(|(&file, runs)| runs.iter().map(move |run| (file, run)))
             .collect();
         let mut blocks =
@@ -132,6 +159,7 @@ impl Committer<'_> {
         for (file, run) in &runs {
             blocks.extend(group.files[file].blocks.range(run.clone()).map(|(_, block)| block));
         }
+        self.map_chunks(edit, chunks, &mut runs, &mut blocks)?;
         let spans = edit.store(&blocks, &self.desk.scope)?;
         streams::write_windows(edit, placed)?;
         extents::insert_stored(edit, &runs, spans)?;

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 
 use super::clones::CONTAINER;
+use super::compression::HEAP;
 use super::{Committer, Effect, Version, Volume, extents};
 use crate::error::Result;
 use crate::events::{EventKind, Events};
@@ -98,6 +99,7 @@ impl DamageNews {
             let owner = match Version::of(file) {
                 Some(version) => format!("a file in a snapshot (inode {})", version.file),
                 None if file == CONTAINER => "a file that has been cloned".to_owned(),
+                None if file == HEAP => "a compressed file".to_owned(),
                 None => format!("a file (inode {file})"),
             };
             let message = format!("part of {owner} cannot be rebuilt; `twillfs status` names it");

@@ -7,6 +7,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::compression;
 use crate::codec;
 use crate::disk::BandId;
 use crate::error::{Error, Result};
@@ -30,6 +31,8 @@ pub enum Place {
     Shared(u64),
     /// Only in a shadow, where having no extent means that nothing changed.
     Hole,
+    /// The blocks of compressed chunks from this number on.
+    Packed(u64),
 }
 
 #[derive(Clone, Debug)]
@@ -75,6 +78,12 @@ impl Extent {
         Some(start..start + u64::from(self.blocks))
     }
 
+    /// The numbers of its blocks in compressed chunks.
+    pub fn packed(&self) -> Option<Range<u64>> {
+        let Place::Packed(start) = self.place else { return None };
+        Some(start..start + u64::from(self.blocks))
+    }
+
     /// How many blocks it has outside the index.
     pub fn held_blocks(&self) -> u64 {
         if matches!(self.place, Place::Inline(_) | Place::Hole) { 0 } else { self.blocks.into() }
@@ -95,6 +104,7 @@ impl Extent {
         let place = || match &self.place {
             Place::Stored(start) => Place::Stored(start.plus((first - self.first) as u32)),
             Place::Shared(start) => Place::Shared(start + (first - self.first)),
+            Place::Packed(start) => Place::Packed(start + (first - self.first)),
             other => other.clone(),
         };
         (first < end).then(|| Extent { first, blocks: (end - first) as u32, place: place() })
@@ -182,6 +192,7 @@ pub fn owners_within(records: &impl Records, span: Span) -> Result<Vec<Owned>> {
 pub fn remove(edit: &mut Edit<'_>, file: u64, range: Range<u64>) -> Result<()> {
     for gone in detach(edit, file, range)? {
         gone.span().into_iter().for_each(|span| edit.discard(span));
+        gone.packed().into_iter().for_each(|numbers| compression::drop_later(edit, numbers));
         gone.shared().into_iter().try_for_each(|blocks| release(edit, blocks, 1))?;
     }
     Ok(())
@@ -215,7 +226,9 @@ pub fn insert(edit: &mut Edit<'_>, file: u64, mut extent: Extent) -> Result<()> 
         let before = Extent::decode(key, &value)?;
         let follows = match (&before.place, &extent.place) {
             (Place::Stored(old), Place::Stored(new)) => old.plus(before.blocks) == *new,
-            (Place::Shared(old), Place::Shared(new)) => old + u64::from(before.blocks) == *new,
+            (Place::Shared(old), Place::Shared(new)) | (Place::Packed(old), Place::Packed(new)) => {
+                old + u64::from(before.blocks) == *new
+            }
             (old, new) => (old, new) == (&Place::Hole, &Place::Hole),
         };
         if let Some(blocks) = before.blocks.checked_add(extent.blocks).filter(|_| follows) {

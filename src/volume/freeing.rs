@@ -1,4 +1,4 @@
-//! Giving up what deleted snapshots and clones held, in steps that work on a full pool too.
+//! Giving up what deleted snapshots, clones and chunks held, in steps that work on a full pool too.
 
 use std::ops::Range;
 
@@ -35,9 +35,9 @@ impl Budget {
 }
 
 impl Volume {
-    /// Whether snapshots or clones were deleted, and some of their blocks are not yet garbage.
+    /// Whether snapshots, clones or compressed blocks were deleted, and are not yet all garbage.
     pub fn has_shared_to_free(&self) -> bool {
-        self.is_deleting_snapshots() || self.has_releases()
+        self.is_deleting_snapshots() || self.has_releases() || self.has_dropped()
     }
 
     /// Does a step of that. False if there is nothing to do, or the index has no room for it.
@@ -47,15 +47,20 @@ impl Volume {
         }
         self.prefetch_merge()?;
         let committer = self.lock()?;
-        let has_worked = match committer.release_some() {
-            // A damaged count must not keep the space of snapshots too.
-            Err(Error::Damaged) => committer.merge_some()?.then_some(true).ok_or(Error::Damaged)?,
-            released => released? || committer.merge_some()?,
-        };
-        if has_worked {
-            self.space.forget_refusal();
+        let mut outcome = Ok(false);
+        for step in [Committer::release_some, Committer::drop_some, Committer::merge_some] {
+            match step(&committer) {
+                Ok(false) => {}
+                Ok(true) => {
+                    self.space.forget_refusal();
+                    return Ok(true);
+                }
+                // Damage to one kind must not keep the space of the others too.
+                Err(Error::Damaged) => outcome = Err(Error::Damaged),
+                Err(error) => return Err(error),
+            }
         }
-        Ok(has_worked)
+        outcome
     }
 }
 

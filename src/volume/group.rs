@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::change::framed_bytes;
 use super::clones::Loans;
+use super::compression::Batch;
 use super::extents::{EXTENT_BYTES, INLINE_BYTES};
 use super::{BLOCK_BYTES, Change, DataChange};
 use crate::meta::Changes;
@@ -33,6 +35,8 @@ pub(super) struct Group {
     data_bytes: u64,
     /// Some of its blocks were accepted with no reservation.
     pub is_short: bool,
+    /// Those of its blocks that are to be stored compressed, once it is frozen.
+    pub chunks: OnceLock<Batch>,
 }
 
 #[derive(Default)]

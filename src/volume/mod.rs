@@ -12,6 +12,7 @@ mod change;
 mod clones;
 mod commit;
 mod committer;
+mod compression;
 mod copies;
 mod damage;
 mod extents;
@@ -49,6 +50,8 @@ pub use self::change::{Change, DataChange};
 pub use self::clones::{Sharing, Source};
 pub use self::committer::Committer;
 use self::committer::Desk;
+use self::compression::Chunks;
+pub use self::compression::{Compressed, Compression};
 use self::copies::Copies;
 use self::damage::DamageNews;
 use self::folding::Folding;
@@ -84,6 +87,7 @@ pub struct Volume {
     desk: Mutex<Desk>,
     pending: Pending,
     snapshots: Snapshots,
+    chunks: Chunks,
     had_clones: AtomicBool,
     had_flags: AtomicBool,
     landing: staging::Landing,
@@ -210,9 +214,9 @@ impl Volume {
         (&self.store, &self.space, &self.stripes)
     }
 
-    /// Where a committed block is stored.
+    /// Where a committed block is stored, or its chunk begins.
     pub fn address_of(&self, file: u64, block: u64) -> Option<crate::stripe::Address> {
         let found = self.locate(file, block..block + 1).ok()?;
-        Some(found.first()?.span()?.start)
+        Some(self.spans_behind(&found).ok()?.first()?.start)
     }
 }

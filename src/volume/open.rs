@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::compression::Chunks;
 use super::damage::DamageNews;
 use super::pending::Pending;
 use super::snapshots::Snapshots;
@@ -60,6 +61,10 @@ impl Volume {
             snapshots: match features.has(Feature::SNAPSHOTS) {
                 true => Snapshots::load(&*store),
                 false => Snapshots::default(),
+            },
+            chunks: match features.has(Feature::COMPRESSION) {
+                true => Chunks::load(&*store),
+                false => Chunks::default(),
             },
             had_clones: features.has(Feature::CLONES).into(),
             had_flags: features.has(Feature::FILE_FLAGS).into(),

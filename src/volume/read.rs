@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::extents::{self, Place};
+use super::extents::{self, Extent, Place};
 use super::{BLOCK_BYTES, Committer, Version, Volume};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records};
@@ -101,15 +101,14 @@ impl Volume {
         self.read_committed(file, &committed, &mut out, self.store.version())
     }
 
-    fn read_committed(
+    pub(super) fn read_committed(
         &self,
         file: u64,
         blocks: &Runs,
         out: &mut Output<'_>,
         version: u64,
     ) -> Result<()> {
-        let store = &*self.store;
-        let (mut loads, mut stored, mut newer) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let mut located = Vec::new();
         for run in blocks.iter() {
             let mut filled = run.start;
             for extent in self.locate(file, run.clone())? {
@@ -119,25 +118,42 @@ impl Volume {
                 }
                 out.at(filled..extent.first).fill(0);
                 filled = extent.range().end;
-                if let Place::Inline(bytes) = &extent.place {
-                    let block = out.at(extent.range());
-                    let (head, rest) =
-                        block.split_at_mut_checked(bytes.len()).ok_or(Error::Damaged)?;
-                    head.copy_from_slice(bytes);
-                    rest.fill(0);
-                } else {
-                    let span = extent.span().ok_or(Error::Damaged)?;
-                    self.stripes.plan_read(store, span, &mut loads)?;
-                    let deferred = self.stripes.deferred_in(span)?.into_iter();
-                    newer.extend(deferred.map(|(at, block)| (extent.first + u64::from(at), block)));
-                    stored.push(extent.range());
-                }
+                located.push(extent);
             }
             out.at(filled..run.end).fill(0);
+        }
+        self.read_extents(&located, out, version)
+    }
+
+    /// Reads extents that were looked up at the store's `version`.
+    pub(super) fn read_extents(
+        &self,
+        located: &[Extent],
+        out: &mut Output<'_>,
+        version: u64,
+    ) -> Result<()> {
+        let store = &*self.store;
+        let (mut loads, mut stored, mut newer) = (Vec::new(), Vec::new(), BTreeMap::new());
+        for extent in located {
+            if let Place::Inline(bytes) = &extent.place {
+                let block = out.at(extent.range());
+                let (head, rest) = block.split_at_mut_checked(bytes.len()).ok_or(Error::Damaged)?;
+                head.copy_from_slice(bytes);
+                rest.fill(0);
+            } else if extent.packed().is_none() {
+                let span = extent.span().ok_or(Error::Damaged)?;
+                self.stripes.plan_read(store, span, &mut loads)?;
+                let deferred = self.stripes.deferred_in(span)?.into_iter();
+                newer.extend(deferred.map(|(at, block)| (extent.first + u64::from(at), block)));
+                stored.push(extent.range());
+            }
         }
         // Extents of one state with checksums of another could vouch for another file's blocks.
         if store.version() != version {
             return Err(Error::Damaged);
+        }
+        for extent in located.iter().filter(|extent| extent.packed().is_some()) {
+            self.read_packed(extent, out, version)?;
         }
         if loads.is_empty() {
             return Ok(());
@@ -196,13 +212,13 @@ impl Committer<'_> {
     }
 }
 
-struct Output<'a> {
-    first_block: u64,
-    bytes: &'a mut [u8],
+pub(super) struct Output<'a> {
+    pub first_block: u64,
+    pub bytes: &'a mut [u8],
 }
 
 impl Output<'_> {
-    fn at(&mut self, blocks: Range<u64>) -> &mut [u8] {
+    pub fn at(&mut self, blocks: Range<u64>) -> &mut [u8] {
         let offset = |block: u64| (block - self.first_block) as usize * BLOCK_BYTES;
         &mut self.bytes[offset(blocks.start)..offset(blocks.end)]
     }

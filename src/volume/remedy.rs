@@ -18,6 +18,8 @@ enum Remedy {
     FreeGarbage,
     /// What deleted snapshots and clones held becomes garbage.
     FreeShared,
+    /// Compressed chunks lose their dead blocks.
+    Repack,
     /// Deferred overwrites take room in the index.
     Fold,
     ShrinkIndex,
@@ -34,6 +36,7 @@ const FOR_BLOCKS: &[Remedy] = &[
     Remedy::Commit,
     Remedy::FreeGarbage,
     Remedy::FreeShared,
+    Remedy::Repack,
     Remedy::Fold,
     Remedy::ShrinkIndex,
     Remedy::NarrowBand,
@@ -101,10 +104,16 @@ impl Remedy {
             Remedy::Checkpoint => volume.lock()?.empty_journal().map(|()| true),
             Remedy::FreeGarbage if !volume.has_garbage() => Ok(false),
             Remedy::FreeGarbage => volume.lock()?.collect_garbage().map(|()| true),
-            Remedy::FreeShared if volume.has_garbage() => Remedy::FreeGarbage.apply(volume, want),
+            Remedy::FreeShared | Remedy::Repack if volume.has_garbage() => {
+                Remedy::FreeGarbage.apply(volume, want)
+            }
             Remedy::FreeShared => match volume.free_shared() {
                 Err(Error::Damaged) => Ok(false),
                 freed => freed,
+            },
+            Remedy::Repack => match volume.repack_some() {
+                Err(Error::Damaged | Error::NoSpace) => Ok(false),
+                repacked => repacked,
             },
             Remedy::Fold if !volume.can_fold() => Ok(false),
             Remedy::Fold => volume.lock()?.fold_all().map(|()| true),
@@ -126,6 +135,9 @@ impl Remedy {
 
     fn goes_in_steps(self) -> bool {
         use Remedy::*;
-        matches!(self, FreeGarbage | FreeShared | NarrowBand | ReleaseBands | MoveCopy | PackBand)
+        matches!(
+            self,
+            FreeGarbage | FreeShared | Repack | NarrowBand | ReleaseBands | MoveCopy | PackBand
+        )
     }
 }

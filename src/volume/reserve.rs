@@ -135,6 +135,7 @@ impl Committer<'_> {
             }
             unplaced.extend(self.volume.unsaved(data.file, run.clone())?.iter());
             unplaced.extend(self.volume.shared_with_others(data.file, run.clone())?.iter());
+            unplaced.extend(self.volume.bound_for_chunks(data.file, run.clone())?.iter());
             unplaced.extend(punched.within(run));
         }
         Ok((unplaced.total(), inlines))

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::compression::Batch;
 use super::extents::{self, EXTENT_BYTES};
 use super::group::{DirtyFile, Group};
 use super::{BLOCK_BYTES, Committer, Effect};
@@ -99,7 +100,7 @@ impl Streams {
 
 impl Committer<'_> {
     /// Finds a group's appends to streams, and makes room for them. None in a pool that is short of it.
-    pub(super) fn plan_appends(&self, group: &Group) -> Result<Appends> {
+    pub(super) fn plan_appends(&self, group: &Group, chunks: &Batch) -> Result<Appends> {
         let (volume, mut streams) = (self.volume, self.volume.streams.lock());
         let (space, now) = (&volume.space, volume.host.uptime());
         if group.is_short || space.is_exhausted() || volume.has_damaged_files() != Ok(false) {
@@ -113,6 +114,7 @@ impl Committer<'_> {
         let noted = group
             .files
             .iter()
+            .filter(|&(&file, _)| !chunks.has(file))
             .filter_map(|(&file, dirty)| Some((file, streams.note(file, dirty, now)?)));
         let mut tails: BTreeMap<u64, Range<u64>> = noted.collect();
         // Space from `fallocate` stays where it was put.

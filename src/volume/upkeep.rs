@@ -122,6 +122,7 @@ impl Committer<'_> {
             (Feature::FILE_FLAGS, self.volume.has_flags()?),
             (Feature::CAUCHY_CODES, self.volume.uses_cauchy()),
             (Feature::REPLICAS, self.volume.has_staging()?),
+            (Feature::COMPRESSION, self.volume.uses_compression()?),
         ];
         for (feature, is_needed) in needs {
             if features.has(feature) && !is_needed && store.journal_is_empty() {

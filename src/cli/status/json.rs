@@ -53,6 +53,12 @@ pub fn render(view: &View) -> Value {
         },
         "snapshots": { "count": retained.snapshots, "held_bytes": retained.held_bytes },
         "clones": { "shared_bytes": retained.shared_bytes, "saved_bytes": retained.saved_bytes },
+        "compression": {
+            "setting": status.compressed.map(|compressed| compressed.setting.to_string()),
+            "data_bytes": status.compressed.map(|compressed| compressed.data_bytes),
+            "stored_bytes": status.compressed.map(|compressed| compressed.stored_bytes),
+            "ratio": status.compressed.and_then(|compressed| compressed.ratio()),
+        },
         "metadata": {
             "bytes": view.known(status.metadata_bytes),
             "copies": status.metadata_copies,

@@ -27,6 +27,7 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
     let disks: Vec<_> = roster.members.iter().map(|member| describe(member, &found)).collect();
     let is_copy = |disk: &&DiskStatus| disk.holds_metadata && disk.state == DiskState::Online;
     Some(Status {
+        compressed: None,
         pool: format!("{:016x}", roster.pool),
         state: PoolState::Failed,
         code: String::new(),

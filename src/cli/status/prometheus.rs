@@ -87,6 +87,13 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
         metrics.single(name, help, value);
     }
 
+    let compressed = status.compressed;
+    let setting = compressed.map(|found| (label("setting", &found.setting.to_string()), 1));
+    metrics.family("compression", "How new data is compressed.", setting);
+    let (data, stored) = compressed.map(|found| (found.data_bytes, found.stored_bytes)).unzip();
+    metrics.single("compressed_data_bytes", "Data that is stored compressed.", data);
+    metrics.single("compressed_stored_bytes", "What that takes.", stored);
+
     let disks = &status.disks;
     let states = disks.iter().flat_map(|disk| {
         ["online", "missing", "offline", "faulted", "rebuilding"].map(|state| {

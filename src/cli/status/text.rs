@@ -7,6 +7,7 @@ use crate::fs::transfer::Incoming;
 use crate::pool::DiskStatus;
 use crate::repair::JobStatus;
 use crate::text::size;
+use crate::volume::Compressed;
 
 pub fn render(view: &View) -> String {
     let mut sections = vec![summary(view), disk_table(view)];
@@ -63,6 +64,7 @@ fn summary(view: &View) -> String {
     if let (Some(shared @ 1..), Some(saved)) = (retained.shared_bytes, retained.saved_bytes) {
         lines.push(format!("Clones {} shared, which saves {}", size(shared), size(saved)));
     }
+    lines.extend(status.compressed.filter(|it| *it != Compressed::default()).map(compression_line));
     if status.disks.iter().any(|disk| disk.is_metadata_disk) {
         lines.extend(view.known(format!(
             "Index  {}; copies on metadata disks: {} of {}",
@@ -77,6 +79,12 @@ fn summary(view: &View) -> String {
     lines.extend(view.report.jobs.iter().map(job_line));
     lines.extend(view.report.incoming.iter().map(incoming_line));
     lines.join("\n")
+}
+
+fn compression_line(compressed: Compressed) -> String {
+    let (data, stored) = (size(compressed.data_bytes), size(compressed.stored_bytes));
+    let figures = compressed.ratio().map(|it| format!("; {data} are stored in {stored}, {it:.2}×"));
+    format!("Packs  new data: {}{}", compressed.setting, figures.unwrap_or_default())
 }
 
 fn incoming_line(incoming: &Incoming) -> String {

@@ -4,6 +4,7 @@ mod allocations;
 mod cauchy;
 mod churn;
 mod clones;
+mod compression;
 mod costs;
 mod crowding;
 mod cuts;

@@ -1,6 +1,7 @@
 //! Seeded schedules: random work, harm, repair and power cuts, checked against a plain model.
 
 mod brim;
+mod compression;
 mod harm;
 mod jobs;
 mod model;
@@ -87,6 +88,9 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
         "copy from a snapshot",
         "compare snapshots",
         "weigh a snapshot",
+        "set compression",
+        "mount with chunks",
+        "restripe with chunks",
     ];
     run_schedules(SEEDS, |seed| World::new(seed, None).run(), &rare);
 }

@@ -85,6 +85,9 @@ impl World {
         if rig.pool.volume().sharing().is_ok_and(|sharing| sharing.saved_bytes > 0) {
             self.note("mount with clones", ());
         }
+        if rig.pool.volume().compressed().is_ok_and(|found| found.stored_bytes > 0) {
+            self.note("mount with chunks", ());
+        }
         let found = self.judge(&rig)?;
         self.snapshots.settle(&rig.fs);
         if found != *self.model() {

@@ -209,7 +209,13 @@ impl World {
         let freed = before.saturating_sub(live_bytes());
         if is_deleted && !self.is_excused() && !volume.has_shared_to_free() {
             self.note("weigh a snapshot", (&said, freed));
-            require!(Conduct, said == Ok(freed), "{freed} bytes were freed, not {said:?}");
+            // Repacking may free more.
+            let is_more = self.compresses && said.as_ref().is_ok_and(|&said| said < freed);
+            require!(
+                Conduct,
+                said == Ok(freed) || is_more,
+                "{freed} bytes were freed, not {said:?}"
+            );
         }
         Ok(())
     }

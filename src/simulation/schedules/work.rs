@@ -53,6 +53,7 @@ impl World {
         let mut bytes = vec![0; length];
         if !self.one_in(20) {
             self.rng.fill(&mut bytes);
+            self.thin_noise(&mut bytes);
         }
         bytes
     }
@@ -316,6 +317,7 @@ impl World {
             return Ok(());
         }
         self.delete_snapshots()?;
+        self.set_compression(Default::default())?;
         while self.model().0.len() > 1 {
             let mut names = self.model().names().into_iter();
             names.try_for_each(|(parent, name, id)| {
@@ -348,6 +350,7 @@ impl World {
             Changed,
             Share,
             Released,
+            Chunk,
         ] {
             // The root may have attributes.
             let from = Key::new(table, if table == Xattr { ROOT + 1 } else { 0 }, 0);

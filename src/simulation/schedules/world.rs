@@ -111,6 +111,8 @@ pub struct World {
     pub snapshots: Snapshots,
     /// Whether snapshots are taken, and whether files are cloned.
     pub shares: (bool, bool),
+    /// Whether data compresses, and the pool is at times set to do so.
+    pub compresses: bool,
     /// Set if spares may.
     pub spare_after: Option<Duration>,
 }
@@ -166,6 +168,7 @@ impl World {
             uses_fast_disks,
             snapshots: Snapshots::default(),
             shares: (seed % 4 >= 2, seed % 8 >= 5),
+            compresses: seed % 7 >= 5,
             spare_after,
         }
     }
@@ -195,18 +198,20 @@ impl World {
         // Each schedule has its own mix, since some faults hide others.
         let (mut actions, snapshots, clones) =
             (Vec::new(), u32::from(self.shares.0), u32::from(self.shares.1));
-        let sharing: [(u32, Action); 5] = [
+        let sharing: [(u32, Action); 6] = [
             (7 * snapshots, World::take_snapshot),
             (3 * snapshots, World::delete_snapshot),
             (2 * snapshots, World::compare_snapshots),
             (snapshots, World::weigh_snapshot),
             (14 * clones, World::copy),
+            (2 * u32::from(self.compresses), World::change_compression),
         ];
         for &(weight, action) in
             usual.iter().chain(sharing.iter().filter(|(weight, _)| *weight > 0))
         {
             actions.extend((0..weight * self.rng.u32(1..=4)).map(|_| action));
         }
+        self.begin_compressing()?;
         for _ in 0..self.rng.u32(steps) {
             actions[self.rng.usize(..actions.len())](self)?;
             if self.host.has_stopped() {
@@ -222,6 +227,7 @@ impl World {
         self.crash()?;
         self.host.cancel_stop();
         self.mend()?;
+        self.check_chunks()?;
         while self.hurt.len() < self.budget {
             if let Some(drive) = self.choose_victim() {
                 self.host.pull(drive);

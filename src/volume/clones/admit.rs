@@ -38,7 +38,8 @@ impl Volume {
         // Clones of parts of an extent cut it up, and each other clone of it gets all the pieces.
         for run in self.lent(source.live_file(), source.blocks_for(&(0..most))).iter() {
             let found = self.holdings(&*self.store, source.file, run, usize::MAX)?.extents;
-            if found.iter().any(|(_, extent)| extent.span().is_some()) {
+            if found.iter().any(|(_, extent)| extent.span().is_some() || extent.packed().is_some())
+            {
                 self.sync()?;
                 break;
             }
@@ -67,11 +68,12 @@ impl Volume {
         Ok(bytes)
     }
 
-    /// How many of `blocks` need a new place to be written, since something else reads them.
+    /// How many of `blocks` need a new place to be written, being compressed or read by others.
     pub fn count_shared(&self, file: u64, blocks: Range<u64>) -> Result<u64> {
         let mut count = 0;
         for run in self.mapped(file, blocks, usize::MAX)? {
             let mut shared = self.in_one_state(|| self.shared_with_others(file, run.clone()))?;
+            shared.extend(self.in_one_state(|| self.in_chunks(file, run.clone()))?.iter());
             shared.extend(self.unsaved(file, run)?.iter());
             count += shared.total();
         }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::codec;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
+use crate::runs::Runs;
 use crate::stripe::Edit;
 use crate::volume::{BLOCK_BYTES, Volume};
 
@@ -122,13 +123,13 @@ impl Extend<Range<u64>> for References {
 }
 
 impl References {
-    /// How many blocks have no reference but these.
-    pub fn blocks_of_no_other(&self, records: &impl Records) -> Result<u64> {
-        let (mut blocks, mut start, mut own) = (0, 0, 0);
+    /// The blocks that have no reference but these.
+    pub fn blocks_of_no_other(&self, records: &impl Records) -> Result<Runs> {
+        let (mut blocks, mut start, mut own) = (Runs::default(), 0, 0);
         for (&end, step) in &self.steps {
             let runs = if own > 0 { list(records, start..end, usize::MAX)? } else { Vec::new() };
             for (run, _) in runs.into_iter().filter(|&(_, count)| count <= own as u64) {
-                blocks += run.end.min(end) - run.start.max(start);
+                blocks.insert(run.start.max(start)..run.end.min(end));
             }
             (start, own) = (end, own + step);
         }

@@ -33,11 +33,12 @@ impl Volume {
         Ok(located)
     }
 
-    /// Up to `limit` files and shadows that point at these blocks of the container, each with the
-    /// blocks that they are to it. Reads every extent in the pool.
-    pub(in crate::volume) fn sharers_of(
+    /// Up to `limit` files and shadows that have one of `blocks` as an extent's `target`, each with
+    /// the blocks that they are to it. Reads every extent in the pool.
+    pub(in crate::volume) fn pointers_at(
         &self,
         blocks: &Runs,
+        target: fn(&Extent) -> Option<Range<u64>>,
         limit: usize,
     ) -> Result<BTreeMap<u64, Runs>> {
         let (mut sharers, mut next) = (BTreeMap::<u64, Runs>::new(), Some(Table::Extent.only()));
@@ -46,7 +47,7 @@ impl Volume {
             next = found.get(EXTENTS_AT_ONCE - 1).and_then(|(key, _)| key.next());
             for (key, value) in found {
                 let extent = Extent::decode(key, &value)?;
-                let Some(shared) = extent.shared() else { continue };
+                let Some(shared) = target(&extent) else { continue };
                 let in_file = |block: u64| extent.first + (block - shared.start);
                 for run in blocks.within(shared.clone()) {
                     sharers

@@ -7,18 +7,20 @@ use crate::error::Result;
 use crate::meta::Records;
 use crate::runs::Runs;
 use crate::volume::clones::{CONTAINER, References};
-use crate::volume::extents::{self, Place};
+use crate::volume::compression::HEAP;
+use crate::volume::extents::{self, Extent, Place};
 use crate::volume::{BLOCK_BYTES, Volume};
 
 const RECORDS_AT_ONCE: usize = 1024;
 
 impl Volume {
     /// The blocks that deleting this snapshot, and no other, would free. It reads all that changed
-    /// between this one and the next, and is exact if nothing is committed meanwhile.
+    /// between this one and the next, and is exact if nothing is committed meanwhile, but for what
+    /// repacking wins from chunks that it has only a part of.
     pub fn bytes_only_in(&self, snapshot: SnapshotId) -> Result<u64> {
         self.snapshots.living(snapshot)?;
         let (store, heir) = (&*self.store, self.snapshots.before(snapshot));
-        let (mut bytes, mut references) = (0, References::default());
+        let (mut blocks, mut references, mut packed) = (0, References::default(), Runs::default());
         let mut next = Some(changed_key(snapshot, 0));
         while let Some(from) = next {
             let files = store.scan(from.to_end_of_major(), RECORDS_AT_ONCE)?;
@@ -37,9 +39,8 @@ impl Volume {
                     }
                     for part in own.iter().filter_map(|run| extent.clip(run)) {
                         match &part.place {
-                            Place::Stored(_) => {
-                                bytes += u64::from(part.blocks) * BLOCK_BYTES as u64
-                            }
+                            Place::Stored(_) => blocks += u64::from(part.blocks),
+                            Place::Packed(_) => packed.extend(part.packed()),
                             Place::Shared(_) => references.extend(part.shared()),
                             Place::Inline(_) | Place::Lost | Place::Hole => {}
                         }
@@ -48,7 +49,15 @@ impl Volume {
                 })?;
             }
         }
-        Ok(bytes + references.blocks_of_no_other(store)? * BLOCK_BYTES as u64)
+        for run in references.blocks_of_no_other(store)?.iter() {
+            for part in extents::find(store, CONTAINER, run)? {
+                match part.packed() {
+                    Some(numbers) => packed.insert(numbers),
+                    None => blocks += u64::from(part.blocks),
+                }
+            }
+        }
+        Ok((blocks + self.blocks_freed_with(&packed)?) * BLOCK_BYTES as u64)
     }
 
     /// The files, live or in snapshots, that read a damaged block of `owners`. Stops at about `limit`.
@@ -56,11 +65,16 @@ impl Volume {
         let (mut holders, mut harmed) = (Vec::new(), Vec::new());
         for &owner in owners {
             let blocks = self.damaged_blocks(owner)?;
-            if owner == CONTAINER {
-                holders.extend(self.sharers_of(&blocks, limit)?);
+            if owner == HEAP {
+                holders.extend(self.owners_in_chunks(&blocks, limit)?);
             } else {
                 holders.push((owner, blocks));
             }
+        }
+        let cloned = holders.extract_if(.., |(holder, _)| *holder == CONTAINER);
+        let cloned: Runs = cloned.flat_map(|(_, blocks)| Vec::from(blocks)).collect();
+        if !cloned.is_empty() {
+            holders.extend(self.pointers_at(&cloned, Extent::shared, limit)?);
         }
         // The live ones first, and all of them.
         harmed.extend(holders.iter().map(|(file, _)| *file).filter(|&f| Version::of(f).is_none()));

@@ -42,7 +42,10 @@ impl Volume {
     }
 
     /// Runs `action` with everything committed, and no change on its way in.
-    fn between_groups<T>(&self, action: impl FnOnce(&Committer<'_>) -> Result<T>) -> Result<T> {
+    pub(in crate::volume) fn between_groups<T>(
+        &self,
+        action: impl FnOnce(&Committer<'_>) -> Result<T>,
+    ) -> Result<T> {
         // Writers then wait only for what they add meanwhile.
         self.sync()?;
         let _gate = self.snapshots.stop_changes();
