@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import compressing
 import extras
 import snapshots
 import transfers
@@ -22,7 +23,7 @@ from systems import SYSTEMS, System, fresh
 from tree import stage_tree
 
 ROW_NAMES = [row.name for row in ROWS]
-EXTRAS = ["space", "memory", "scale", "snapshots", "transfers"]
+EXTRAS = ["space", "memory", "scale", "snapshots", "transfers", "compression"]
 # About the memory that a row takes, unless it streams.
 SMALL_WORK_MIB = 768
 
@@ -119,7 +120,7 @@ def main() -> None:
     rows = [row for timed in plans.values() for row in timed]
     if arguments.print_packages:
         print("rsync", "fuse3", *MEDIA[arguments.on].packages, end=" ")
-        names = [*plans, *(snapshots.KINDS if "snapshots" in arguments.work else ())]
+        names = [*plans, *(snapshots.KINDS if {"snapshots", "compression"} & {*arguments.work} else ())]
         print(*(package for name in names for package in SYSTEMS[name].packages), end=" ")
         print(*(transfers.PACKAGES if "transfers" in arguments.work else ()), end=" ")
         print(*(package for row in rows for package in row.packages))
@@ -137,6 +138,8 @@ def main() -> None:
         transfers.compare(arguments.scratch, arguments.on, arguments.systems, arguments.size_mib, arguments.files[-1])
     if "scale" in arguments.work:
         extras.scale(arguments.scratch, arguments.files)
+    if "compression" in arguments.work:
+        compressing.measure(arguments.scratch, arguments.on, arguments.rounds, arguments.size_mib)
     if "snapshots" in arguments.work:
         load = Load(arguments.size_mib, arguments.overwrites, None)
         sizes = snapshots.Sizes(arguments.on, arguments.rounds, arguments.files[-1], arguments.snapshots, load)

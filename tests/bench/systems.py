@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from host import DISK_COUNT, MIB, Failure, mount_tmpfs, run, wait_until
 from media import Counts, Disk, make_ext4, make_image, mount_ext4, scratch_disks
@@ -149,8 +149,11 @@ class Twillfs(Repairable, Snapshotting):
         run("umount", *self.disks[:2])
         self.mount()
 
+    def status(self) -> Any:
+        return json.loads(self.expect_status(0))
+
     def pid(self) -> int:
-        return int(json.loads(self.expect_status(0))["pid"])
+        return int(self.status()["pid"])
 
     def peak_memory_mib(self) -> float:
         words = Path(f"/proc/{self.pid()}/status").read_text().split()
@@ -165,6 +168,7 @@ class OldKernelTwillfs(Twillfs):
 
 class Btrfs(Repairable, Snapshotting):
     packages = ("btrfs-progs",)
+    options: tuple[str, ...] = ()
 
     def start(self) -> None:
         *self.devices, self.spare = (disk.as_device() for disk in self.media)
@@ -172,7 +176,7 @@ class Btrfs(Repairable, Snapshotting):
         self.mount()
 
     def mount(self) -> None:
-        options = [f"device={device}" for device in self.devices]
+        options = [*self.options, *(f"device={device}" for device in self.devices)]
         if len(self.devices) < DISK_COUNT:
             options.append("degraded")
         run("mount", "-t", "btrfs", "-o", ",".join(options), self.devices[0], self.mountpoint)

@@ -9,6 +9,7 @@ mod ahead;
 mod backup;
 mod btrfs;
 mod codes;
+mod compression;
 mod extract;
 mod fast;
 mod growing;

@@ -18,6 +18,8 @@ need_aarch64() {
     built=$(
         export RUSTC=$root/bin/rustc RUSTFLAGS="--sysroot=$root" LD_LIBRARY_PATH=$root/lib/x86_64-linux-gnu
         export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
+        # zstd is C, which this flag keeps unoptimised too.
+        export CC_aarch64_unknown_linux_gnu=aarch64-linux-gnu-gcc CFLAGS_aarch64_unknown_linux_gnu=-O0
         export CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0
         cargo test --quiet --locked --no-run --test codes --target aarch64-unknown-linux-gnu \
             --manifest-path "$1/Cargo.toml" --target-dir "${CARGO_TARGET_DIR:-$1/target}/aarch64" \
