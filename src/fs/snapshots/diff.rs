@@ -10,6 +10,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::error::Error as PoolError;
 use crate::fs::paths::{Link, Links, Tree, find_links};
 use crate::fs::records::{Bucket, Inode, Target};
 use crate::fs::{Filesystem, InodeId, Kind, ROOT, Result, Timestamp};
@@ -17,6 +18,8 @@ use crate::meta::{Key, Records, Table};
 use crate::volume::{Interval, SnapshotId};
 
 const BATCH: usize = 1024;
+/// Each takes about 170 bytes, and a daemon that runs out of memory takes the mount with it.
+const MOST_DIFFERENCES: usize = 2_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Fate {
@@ -45,8 +48,11 @@ struct Comparison<'a> {
     after: Tree<'a>,
     /// From the older of the two to the newer.
     interval: Interval,
+    most: usize,
     lost: Entries,
     gained: Entries,
+    /// The numbers that stand for another file in each tree, as after a replica's rollback.
+    reborn: BTreeSet<InodeId>,
     /// The inodes that are in both trees, and differ.
     altered: BTreeMap<InodeId, Kind>,
     /// For a removed directory, the new one that has taken its place.
@@ -62,6 +68,16 @@ impl Filesystem {
         &self,
         from: SnapshotId,
         to: Option<SnapshotId>,
+        visit: impl FnMut(Difference) -> bool,
+    ) -> Result<()> {
+        self.diff_up_to(MOST_DIFFERENCES, from, to, visit)
+    }
+
+    pub(in crate::fs) fn diff_up_to(
+        &self,
+        most: usize,
+        from: SnapshotId,
+        to: Option<SnapshotId>,
         mut visit: impl FnMut(Difference) -> bool,
     ) -> Result<()> {
         if to == Some(from) {
@@ -73,6 +89,8 @@ impl Filesystem {
             before: tree(Some(from)),
             after: tree(to),
             interval: Interval { from: Some(older), to: newer },
+            most,
+            reborn: BTreeSet::new(),
             lost: Entries::new(),
             gained: Entries::new(),
             altered: BTreeMap::new(),
@@ -80,8 +98,10 @@ impl Filesystem {
             renamed: Vec::new(),
             replaced: Entries::new(),
         };
-        let files = |first| Ok(self.volume.changed_files(comparison.interval, first, BATCH)?);
-        all_from(ROOT, files)?.into_iter().try_for_each(|file| comparison.compare(file))?;
+        let interval = comparison.interval;
+        for file in all_from(ROOT, |first| Ok(self.volume.changed_files(interval, first, BATCH)?)) {
+            comparison.compare(file?)?;
+        }
         comparison.find_heirs();
         comparison.pair_names();
         let (old_links, new_links) = comparison.find_links()?;
@@ -91,14 +111,22 @@ impl Filesystem {
 }
 
 /// The numbers of all pages, up to the first empty one.
-fn all_from(first: u64, page: impl Fn(u64) -> Result<Vec<u64>>) -> Result<Vec<u64>> {
-    let (mut all, mut next) = (Vec::new(), Some(first));
-    while let Some(first) = next {
-        let numbers = page(first)?;
-        next = numbers.last().and_then(|last| last.checked_add(1));
-        all.extend(numbers);
-    }
-    Ok(all)
+fn all_from(
+    first: u64,
+    page: impl Fn(u64) -> Result<Vec<u64>>,
+) -> impl Iterator<Item = Result<u64>> {
+    let (mut waiting, mut next) = (Vec::new().into_iter(), Some(first));
+    std::iter::from_fn(move || {
+        if waiting.as_slice().is_empty() {
+            let numbers = match page(next.take()?) {
+                Ok(numbers) => numbers,
+                Err(error) => return Some(Err(error)),
+            };
+            next = numbers.last().and_then(|last| last.checked_add(1));
+            waiting = numbers.into_iter();
+        }
+        waiting.next().map(Ok)
+    })
 }
 
 /// The record without what follows from the names, which are compared by themselves.
@@ -116,12 +144,28 @@ fn directories(entries: &Entries) -> impl Iterator<Item = (&Link, InodeId)> {
     found.map(|(link, target)| (link, target.inode))
 }
 
-impl Comparison<'_> {
-    fn changed_keys(&self, table: Table, file: InodeId) -> Result<Vec<u64>> {
-        let volume = &self.after.filesystem.volume;
-        all_from(0, |first| {
-            Ok(volume.changed_keys(self.interval, Key::new(table, file, first), BATCH)?)
+impl<'a> Comparison<'a> {
+    fn changed_keys(
+        &self,
+        table: Table,
+        file: InodeId,
+    ) -> impl Iterator<Item = Result<u64>> + use<'a> {
+        let (volume, interval) = (&self.after.filesystem.volume, self.interval);
+        all_from(0, move |first| {
+            Ok(volume.changed_keys(interval, Key::new(table, file, first), BATCH)?)
         })
+    }
+
+    fn require_few(&self) -> Result<()> {
+        if self.lost.len() + self.gained.len() + self.altered.len() <= self.most {
+            return Ok(());
+        }
+        let message = format!(
+            "more than {} names differ; compare closer snapshots, or run `rsync -ani --delete` on \
+             the two directories",
+            self.most
+        );
+        Err(PoolError::Refused(message).into())
     }
 
     fn compare(&mut self, file: InodeId) -> Result<()> {
@@ -133,8 +177,9 @@ impl Comparison<'_> {
             && (essence(&old) != essence(&new) || self.differs_within(file)?)
         {
             self.altered.insert(file, new.kind);
+            self.reborn.extend((old.generation != new.generation).then_some(file));
         }
-        Ok(())
+        self.require_few()
     }
 
     /// What the inode's record does not show. A program can write and then put the time back.
@@ -145,7 +190,8 @@ impl Comparison<'_> {
         {
             return Ok(true);
         }
-        for minor in self.changed_keys(Table::Xattr, file)? {
+        for minor in self.changed_keys(Table::Xattr, file) {
+            let minor = minor?;
             let value =
                 |tree: Tree<'_>| volume.get(Key::new(Table::Xattr, tree.number(file), minor));
             if value(self.before)? != value(self.after)? {
@@ -156,7 +202,9 @@ impl Comparison<'_> {
     }
 
     fn compare_entries(&mut self, directory: InodeId) -> Result<()> {
-        for minor in self.changed_keys(Table::Entry, directory)? {
+        for minor in self.changed_keys(Table::Entry, directory) {
+            let minor = minor?;
+            self.require_few()?;
             let read = |tree: Tree<'_>| -> Result<Bucket<Target>> {
                 let key = Key::new(Table::Entry, tree.number(directory), minor);
                 Ok(tree.filesystem.volume.load(key)?.unwrap_or_default())
@@ -206,7 +254,7 @@ impl Comparison<'_> {
         let lost_inodes: BTreeSet<_> = self.lost.values().map(|target| target.inode).collect();
         let mut arrivals = BTreeMap::<InodeId, Vec<Link>>::new();
         for (link, target) in self.gained.iter().rev() {
-            if lost_inodes.contains(&target.inode) {
+            if lost_inodes.contains(&target.inode) && !self.reborn.contains(&target.inode) {
                 arrivals.entry(target.inode).or_default().push(link.clone());
             }
         }
@@ -254,11 +302,7 @@ impl Comparison<'_> {
     }
 
     /// What has no path was deleted during the comparison.
-    fn differences<'a>(
-        &'a self,
-        old: &'a Links,
-        new: &'a Links,
-    ) -> impl Iterator<Item = Difference> {
+    fn differences(&'a self, old: &'a Links, new: &'a Links) -> impl Iterator<Item = Difference> {
         let single = |fate, kind, path| Difference { fate, kind, path, old_path: None };
         let lists = [
             (Fate::Removed, &self.lost, old),

@@ -265,3 +265,22 @@ fn a_diff_reads_no_more_in_a_larger_pool() {
     assert!(small > 0 && large <= small * 3 / 2);
     assert!(large_scan >= small_scan * 4);
 }
+
+#[test]
+fn too_many_differences_are_refused_before_they_fill_the_memory() {
+    let fs = Fixture::new();
+    let old = fs.take("old");
+    for number in 0..50 {
+        fs.add(ROOT, &number.to_string(), Kind::File);
+    }
+    fs.sync().unwrap();
+    let mut count = 0;
+    let mut visit = |_| {
+        count += 1;
+        true
+    };
+    let refusal = fs.diff_up_to(49, old, None, &mut visit).unwrap_err();
+    assert!(refusal.to_string().contains("more than 49 names differ"));
+    fs.diff_up_to(50, old, None, &mut visit).unwrap();
+    assert_eq!(count, 50);
+}
