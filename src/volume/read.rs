@@ -38,11 +38,6 @@ impl Volume {
         self.store.prefetch(ranges);
     }
 
-    /// The records as they are committed, in which a snapshot's files are only their shadows.
-    pub fn committed(&self) -> &impl Records {
-        &*self.store
-    }
-
     /// Runs a lookup of several committed records, so that no commit comes between them.
     pub(super) fn in_one_state<T>(&self, look_up: impl Fn() -> Result<T>) -> Result<T> {
         for _ in 0..UNLOCKED_TRIES {

@@ -46,7 +46,7 @@ impl Site {
     }
 
     pub fn records_in(&self, table: Table) -> usize {
-        self.pool.volume().committed().scan(table.all(), usize::MAX).unwrap().len()
+        self.pool.volume().layers().0.scan(table.all(), usize::MAX).unwrap().len()
     }
 
     /// Writes blocks to a new file until the pool takes no more.
