@@ -19,7 +19,13 @@ pub fn encode_into<T: Serialize>(value: &T, bytes: &mut Vec<u8>) {
 }
 
 /// Decodes all of `bytes`. A false length in them cannot cause an allocation far beyond their size.
-pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
+pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T> {
+    let value = take(&mut bytes)?;
+    if bytes.is_empty() { Ok(value) } else { Err(Error::Damaged) }
+}
+
+/// The same for a value at the front of `bytes`, which it moves past.
+pub fn take<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T> {
     // The limit must be a constant, and counts a one-byte number as up to sixteen.
     match bytes.len() {
         ..0x4000 => decode_within::<T, 0x4_0000>(bytes),
@@ -28,11 +34,11 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
     }
 }
 
-fn decode_within<'a, T: Deserialize<'a>, const LIMIT: usize>(bytes: &'a [u8]) -> Result<T> {
-    match bincode::serde::borrow_decode_from_slice(bytes, standard().with_limit::<LIMIT>()) {
-        Ok((value, used)) if used == bytes.len() => Ok(value),
-        _ => Err(Error::Damaged),
-    }
+fn decode_within<'a, T: Deserialize<'a>, const LIMIT: usize>(bytes: &mut &'a [u8]) -> Result<T> {
+    let decoded = bincode::serde::borrow_decode_from_slice(bytes, standard().with_limit::<LIMIT>());
+    let (value, used) = decoded.map_err(|_| Error::Damaged)?;
+    *bytes = &bytes[used..];
+    Ok(value)
 }
 
 /// Takes an unsigned integer off the front of `bytes`, for loops in which serde is too slow.

@@ -14,6 +14,8 @@ pub enum Error {
     Busy,
     #[error("the snapshot was deleted; `twillfs snapshot list` shows those that are left")]
     SnapshotGone,
+    #[error("the pool is encrypted, and this needs its passphrase")]
+    NoKey,
     /// Too few disks were found to open the pool. It says which are missing, and the remedy.
     #[error("too many disks are missing: {0}")]
     LacksDisks(String),

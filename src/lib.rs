@@ -4,6 +4,7 @@ mod cli;
 mod code;
 mod codec;
 mod control;
+mod crypt;
 mod daemon;
 mod disk;
 mod error;

@@ -10,11 +10,12 @@ use super::EXIT_OK;
 use super::shared::code_choice::CodeChoice;
 use super::shared::health::warning;
 use super::shared::output::{self, count, say};
-use super::shared::paths;
+use super::shared::{passphrase, paths};
 use crate::code::{Code, CodeName};
+use crate::crypt::Cost;
 use crate::disk::RealHost;
 use crate::fs::{Filesystem, Owner};
-use crate::pool::{CreateOptions, Created, Options, Pool};
+use crate::pool::{CreateOptions, Created, Encryption, Options, Pool, Unlock};
 use crate::text::size;
 use crate::volume::Compression;
 
@@ -34,6 +35,12 @@ pub struct Args {
     /// Compress data with zstd, or zstd:LEVEL with a level from 1 to 19
     #[arg(long, value_name = "HOW", default_value = "off")]
     compress: Compression,
+    /// Encrypt contents, names and attributes; a lost passphrase is a lost pool
+    #[arg(long)]
+    encrypt: bool,
+    /// Read the passphrase from this file, and do not ask for it
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
     /// For a grid: the data disks row by row, the row parities, the column parities, the superparity
     #[arg(value_name = "DIR", required = true)]
     directories: Vec<PathBuf>,
@@ -64,7 +71,11 @@ pub fn run(args: Args) -> Result<u8> {
         0 => String::new(),
         fast => format!(", and {}", count(fast, "metadata disk")),
     };
-    let options = CreateOptions { code: code.clone(), live_superparity, metadata_paths };
+    let choose = || passphrase::choose(args.key_file.as_deref(), "--key-file FILE");
+    let encryption = args.encrypt.then(choose).transpose()?;
+    let encryption = encryption.map(|passphrase| Encryption { passphrase, cost: Cost::USUAL });
+    let options =
+        CreateOptions { code: code.clone(), live_superparity, metadata_paths, encryption };
     let created = create(&disks, &options, args.compress)?;
     created.warnings.iter().for_each(output::warn);
     paths::warn_if_on_root_filesystem(&all);
@@ -78,6 +89,12 @@ pub fn run(args: Args) -> Result<u8> {
         size(created.usable_bytes),
         count(created.tolerance, "disk")
     ))?;
+    if args.encrypt {
+        say(
+            "It is encrypted. A lost passphrase is a lost pool: nobody can recover it, so keep a \
+             copy away from this machine.",
+        )?;
+    }
     Ok(EXIT_OK)
 }
 
@@ -95,8 +112,10 @@ pub fn create(
     let mut created = Pool::create(host.clone(), disks, options)?;
     let owner = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     let format = || -> Result<()> {
-        let pool =
-            Pool::open(host, &[disks, &options.metadata_paths].concat(), Options::default())?;
+        let unlock =
+            options.encryption.clone().map_or(Unlock::Never, |it| Unlock::With(it.passphrase));
+        let paths = [disks, &options.metadata_paths].concat();
+        let pool = Pool::open(host, &paths, Options { unlock, ..Options::default() })?;
         Filesystem::format(pool.volume(), owner)?;
         pool.volume().set_compression(compression)?;
         created.warnings.extend(pool.status().disks.iter().filter_map(warning));

@@ -6,6 +6,7 @@ mod completions;
 mod create;
 mod demo;
 mod extract;
+mod key;
 mod manual;
 mod mount;
 mod offline;
@@ -59,6 +60,7 @@ enum Command {
     Replicate(replicate::Args),
     Scrub(scrub::Args),
     Snapshot(snapshot::Args),
+    Key(key::Args),
     Offline(offline::Args),
     Online(online::Args),
     Replace(replace::Args),
@@ -121,6 +123,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Replicate(args) => replicate::run(args),
         Command::Scrub(args) => scrub::run(args).or_else(unavailable_or_failure),
         Command::Snapshot(args) => snapshot::run(args),
+        Command::Key(args) => key::run(args),
         Command::Offline(args) => offline::run(args),
         Command::Online(args) => online::run(args),
         Command::Replace(args) => replace::run(args),

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::shared::health::{describe_damage, is_present, lacks_disks};
 use super::shared::job::{self, Waiting};
 use super::shared::output::{count, say};
+use super::shared::passphrase::KeyFile;
 use super::shared::target::{Access, Target};
 use super::{EXIT_ATTENTION, EXIT_DATA_UNAVAILABLE, EXIT_OK};
 use crate::control::{Report, Request};
@@ -33,6 +34,8 @@ pub struct Args {
     oldest: Option<u8>,
     #[command(flatten)]
     waiting: Waiting,
+    #[command(flatten)]
+    key: KeyFile,
     /// The pool's mountpoint, a path inside it, or its directories
     #[arg(value_name = "MNT|DIR", required = true)]
     pool: Vec<PathBuf>,
@@ -51,7 +54,7 @@ fn parse_percent(text: &str) -> Result<u8, &'static str> {
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let mut target = Target::find(&args.pool, Access::Repair)?;
+    let mut target = Target::find(&args.pool, Access::Repair, args.key.if_given()?)?;
     let code = scrub(&mut target, &args);
     let closed = target.close();
     code.and_then(|code| closed.map(|()| code))
@@ -108,6 +111,9 @@ fn describe(outcome: &Outcome, report: &Report, damaged: bool) -> String {
     }];
     if damaged {
         lines.push(describe_damage(report));
+    }
+    if report.status.lacks_key {
+        lines.push("With --key-file, a scrub also finds blocks that were tampered with.".into());
     }
     for disk in &report.status.disks {
         if !is_present(disk) {

@@ -4,6 +4,7 @@
 
 use std::ffi::OsString;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::transfer::TransferRequest;
@@ -48,6 +49,13 @@ pub(crate) enum Request {
     },
     Unseal,
     SetCompression(Compression),
+    /// Asks for the wrapped key, as any label has it.
+    Envelope,
+    /// Answered with the paths of the disks that keep an old one.
+    ChangeEnvelope {
+        old: Bytes,
+        new: Bytes,
+    },
     Start(JobRequest),
     Cancel(JobKind),
     Progress(JobKind),
@@ -65,6 +73,10 @@ pub(crate) enum Reply {
     Notes(Vec<String>),
     Status(Box<Report>),
     Progress(Progress),
+    Envelope {
+        pool: u64,
+        envelope: Bytes,
+    },
     Snapshot {
         taken: SnapshotInfo,
         warning: Option<String>,

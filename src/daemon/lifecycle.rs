@@ -59,13 +59,15 @@ struct Daemon {
 pub(crate) fn serve(
     disks: &[PathBuf],
     mountpoint: &Path,
-    settings: &Settings,
+    settings: &mut Settings,
     parent: Option<Parent>,
 ) -> Result<()> {
     // The working directory would keep its disk busy.
     std::env::set_current_dir("/")?;
     let standing = Standing::raise();
     let pool = open_pool(disks, &settings.pool)?;
+    // The passphrase has done its work, and is wiped.
+    settings.pool.unlock = pool::Unlock::Never;
     if settings.pool.read_only {
         require_unmounted(&pool)?;
     }

@@ -125,6 +125,13 @@ impl Service {
             }
             Request::Unseal => self.pool.volume().unseal()?,
             Request::SetCompression(setting) => self.pool.volume().set_compression(setting)?,
+            Request::Envelope => {
+                let (pool, envelope) = self.pool.envelope()?;
+                return Ok(Reply::Envelope { pool, envelope });
+            }
+            Request::ChangeEnvelope { old, new } => {
+                return Ok(Reply::Notes(self.pool.change_envelope(&old, new)?));
+            }
             Request::Start(job) => self.repair.start(job)?,
             Request::Cancel(kind) => self.repair.cancel(kind)?,
             Request::Progress(kind) => return Ok(Reply::Progress(self.progress(kind))),

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use rustix::io::retry_on_intr;
+use rustix::rand::{GetRandomFlags, getrandom};
 use serde::{Deserialize, Serialize};
 
 use super::Hazard;
@@ -158,4 +160,17 @@ pub trait Host: Send + Sync {
     fn cores(&self) -> usize {
         1
     }
+
+    /// Fills `bytes` with what nobody can guess, for keys, salts and nonces.
+    fn fill_secret(&self, mut bytes: &mut [u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            let count = retry_on_intr(|| getrandom(&mut *bytes, GetRandomFlags::empty()))?;
+            bytes = &mut bytes[count..];
+        }
+        Ok(())
+    }
+
+    /// Lets the simulator see every nonce that is used.
+    #[cfg(test)]
+    fn note_nonce(&self, _nonce: u128) {}
 }

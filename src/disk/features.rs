@@ -40,6 +40,9 @@ impl Feature {
     /// Held while new data is to be compressed, or any old data is.
     pub const COMPRESSION: Feature = Feature { bit: 8, name: "compression" };
 
+    /// Blocks and records are encrypted, and the labels end with the wrapped key.
+    pub const ENCRYPTION: Feature = Feature { bit: 9, name: "encryption" };
+
     /// No release knows this one.
     #[cfg(test)]
     pub const TRIAL: Feature = Feature { bit: 62, name: "trial" };
@@ -55,6 +58,7 @@ impl Feature {
         Feature::CAUCHY_CODES,
         Feature::REPLICAS,
         Feature::COMPRESSION,
+        Feature::ENCRYPTION,
         #[cfg(test)]
         Feature::TRIAL,
     ];

@@ -48,6 +48,9 @@ pub struct Roster {
     /// Kept after the roster, like the roles.
     #[serde(skip)]
     pub spares: Vec<Spare>,
+    /// The wrapped key of an encrypted pool, kept last; `crypt` gives it meaning.
+    #[serde(skip)]
+    pub envelope: Option<Bytes>,
 }
 
 /// A forced mount, after which the disks left out may have a history of their own.
@@ -248,6 +251,15 @@ impl Label {
         }
         files.iter().try_for_each(|&file| {
             disk.write(file, 0, &parts)?;
+            // The end of a longer label may have a key that an old passphrase opens.
+            if self.roster.envelope.is_some() {
+                let length_bytes =
+                    disk.length(file)?.unwrap_or(0).min(2 * LARGEST_LABEL_BYTES as u64);
+                let end = parts[0].len() as u64;
+                if length_bytes > end {
+                    disk.write(file, end, &[vec![0; (length_bytes - end) as usize].into()])?;
+                }
+            }
             disk.flush()
         })
     }

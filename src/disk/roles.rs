@@ -45,11 +45,12 @@ impl Roster {
     pub fn flags(&self) -> Features {
         (self.features.with(Feature::METADATA_DISKS, !self.metadata_disks().is_empty()))
             .with(Feature::SPARES, !self.spares.is_empty())
+            .with(Feature::ENCRYPTION, self.envelope.is_some())
     }
 }
 
 impl Label {
-    /// Appends the body, which ends with the metadata disks and the spares, if there are any.
+    /// Appends the body, which ends with any metadata disks, spares and wrapped key.
     pub(super) fn encode_body(&self, bytes: &mut Vec<u8>) {
         codec::encode_into(self, bytes);
         let ids = self.roster.metadata_disks();
@@ -59,24 +60,27 @@ impl Label {
         if !self.roster.spares.is_empty() {
             codec::encode_into(&self.roster.spares, bytes);
         }
+        if let Some(envelope) = &self.roster.envelope {
+            codec::encode_into(envelope, bytes);
+        }
     }
 
-    pub(super) fn decode_body(body: &[u8], flags: Features) -> Option<Label> {
-        let lists = (flags.has(Feature::METADATA_DISKS), flags.has(Feature::SPARES));
-        let decoded = match lists {
-            (false, false) => codec::decode(body).map(|label| (label, vec![], vec![])),
-            (true, false) => codec::decode(body).map(|(label, ids)| (label, ids, vec![])),
-            (false, true) => codec::decode(body).map(|(label, spares)| (label, vec![], spares)),
-            (true, true) => codec::decode(body),
-        };
-        let (mut label, ids, spares): (Label, Vec<DiskId>, _) = decoded.ok()?;
-        for id in ids {
-            label.roster.member_mut(id)?.role = Role::Metadata;
+    pub(super) fn decode_body(mut body: &[u8], flags: Features) -> Option<Label> {
+        let mut label: Label = codec::take(&mut body).ok()?;
+        if flags.has(Feature::METADATA_DISKS) {
+            for id in codec::take::<Vec<DiskId>>(&mut body).ok()? {
+                label.roster.member_mut(id)?.role = Role::Metadata;
+            }
         }
-        label.roster.spares = spares;
-        label.roster.features =
-            flags.with(Feature::METADATA_DISKS, false).with(Feature::SPARES, false);
-        (label.roster.flags() == flags).then_some(label)
+        if flags.has(Feature::SPARES) {
+            label.roster.spares = codec::take(&mut body).ok()?;
+        }
+        if flags.has(Feature::ENCRYPTION) {
+            label.roster.envelope = Some(codec::take(&mut body).ok()?);
+        }
+        let implied = [Feature::METADATA_DISKS, Feature::SPARES, Feature::ENCRYPTION];
+        label.roster.features = implied.into_iter().fold(flags, |rest, it| rest.with(it, false));
+        (body.is_empty() && label.roster.flags() == flags).then_some(label)
     }
 }
 

@@ -81,6 +81,7 @@ impl Filesystem {
 
     /// Takes up a pool, and deletes the files that were unlinked but open when it last stopped.
     pub fn open(volume: Arc<Volume>) -> Result<Filesystem> {
+        volume.require_key()?;
         if !volume.is_read_only() {
             Filesystem::format(&volume, Owner::default())?;
         }

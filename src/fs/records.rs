@@ -4,10 +4,10 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use twox_hash::XxHash3_64;
 
 use super::{Attributes, Error, InodeId, Kind, NewInode, Result, Timestamp};
 use crate::meta::{Key, Table};
+use crate::volume::Volume;
 
 /// Holds the first inode number that was never reserved.
 pub const INODE_COUNTER_KEY: Key = Table::Filesystem.only();
@@ -116,9 +116,13 @@ pub fn orphan_key(inode: InodeId) -> Key {
 }
 
 /// The key of the bucket for a directory entry or an extended attribute.
-pub fn name_key(table: Table, inode: InodeId, name: &[u8], salt: u64) -> Key {
+pub fn name_key(table: Table, inode: InodeId, name: &[u8], volume: &Volume) -> Key {
+    hashed_key(table, inode, volume.hash_name(inode, name))
+}
+
+pub fn hashed_key(table: Table, inode: InodeId, hash: u64) -> Key {
     // One bit is dropped because a cookie must fit a signed file offset.
-    Key::new(table, inode, (XxHash3_64::oneshot_with_seed(salt, name) >> 1).max(LOWEST_NAME_HASH))
+    Key::new(table, inode, (hash >> 1).max(LOWEST_NAME_HASH))
 }
 
 /// Every key that `table` can hold for these inodes.

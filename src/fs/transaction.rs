@@ -80,7 +80,7 @@ impl<'a> Transaction<'a> {
         id: InodeId,
         name: &[u8],
     ) -> Result<Option<T>> {
-        let key = name_key(table, id, name, self.volume.salt());
+        let key = name_key(table, id, name, self.volume);
         let bucket: Bucket<T> = self.get(key)?.unwrap_or_default();
         Ok(bucket.into_iter().find(|(other, _)| other == name).map(|(_, value)| value))
     }
@@ -93,7 +93,7 @@ impl<'a> Transaction<'a> {
         name: &[u8],
         value: Option<T>,
     ) -> Result<Option<T>> {
-        let key = name_key(table, id, name, self.volume.salt());
+        let key = name_key(table, id, name, self.volume);
         let mut bucket: Bucket<T> = self.get(key)?.unwrap_or_default();
         let position = bucket.iter().position(|(other, _)| other == name);
         let old = position.map(|position| bucket.remove(position).1);

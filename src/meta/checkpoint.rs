@@ -15,7 +15,7 @@ impl Store {
     /// index file, the changes go in slices, each reusing the pages that the last one freed. The
     /// journal stays in force until the last slice: replaying it over a slice changes nothing.
     pub fn checkpoint(&self, more: Changes, limit_bytes: u64) -> Result<()> {
-        let sizes = self.sizes();
+        let (more, sizes) = (self.encrypt(more)?, self.sizes());
         let content_bytes = sizes.index_used_bytes + sizes.recent_bytes;
         let mut slicer = Slicer::new(self, limit_bytes);
         let mut changes = self.recent();

@@ -6,6 +6,7 @@ mod bound;
 mod cache;
 mod checkpoint;
 mod copies;
+mod encryption;
 mod files;
 mod free;
 mod journal;

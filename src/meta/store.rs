@@ -16,6 +16,7 @@ use super::sweep::Watchers;
 use super::tree::Tree;
 use super::{Allocation, Changes, Key, Records, Table, journal, record_bytes};
 use crate::codec;
+use crate::crypt::Secrecy;
 use crate::disk::{BLOCK_BYTES, DiskId, DiskSet, FileId, Host, Writes};
 use crate::error::{Error, Result};
 use crate::sabotage::{Omit, Sabotage};
@@ -50,6 +51,8 @@ pub struct Store {
     /// Squeezing goes round the index, so that it does not try the same part again and again.
     pub(super) squeeze_from: Mutex<Key>,
     pub(super) watchers: Watchers,
+    /// Below `commit`, `checkpoint`, `get` and `scan`, values are as the disks have them.
+    pub(super) secrecy: Secrecy,
     pub sabotage: Sabotage,
 }
 
@@ -130,6 +133,7 @@ impl Store {
 
     fn new(disks: Arc<DiskSet>, host: Arc<dyn Host>, root: Root, sabotage: Sabotage) -> Store {
         Store {
+            secrecy: disks.roster().envelope.map_or(Secrecy::Plain, |_| Secrecy::Keyless),
             tree: Tree::new(disks),
             host,
             view: RwLock::new(View {
@@ -216,6 +220,11 @@ impl Store {
 
     /// Makes `changes` durable in the journal, and then visible.
     pub fn commit(&self, changes: Changes) -> Result<()> {
+        self.commit_stored(self.encrypt(changes)?)
+    }
+
+    /// The same for values that are as the disks are to have them.
+    pub fn commit_stored(&self, changes: Changes) -> Result<()> {
         let disks = &*self.tree.disks;
         disks.publish()?;
         let tail = self.tail.lock().clone();
@@ -258,10 +267,9 @@ impl Store {
             }
         }
     }
-}
 
-impl Records for Store {
-    fn get(&self, key: Key) -> Result<Option<Bytes>> {
+    /// A value as the disks have it.
+    pub fn get_stored(&self, key: Key) -> Result<Option<Bytes>> {
         self.retrying(|| {
             let view = self.view.read();
             if let Some(value) = view.recent.get(&key) {
@@ -271,6 +279,12 @@ impl Records for Store {
             drop(view);
             root.tree.as_ref().map_or(Ok(None), |pointer| self.tree.get(pointer, key))
         })
+    }
+}
+
+impl Records for Store {
+    fn get(&self, key: Key) -> Result<Option<Bytes>> {
+        self.get_stored(key)?.map(|stored| self.decrypt_one(key, stored)).transpose()
     }
 
     fn scan(&self, range: RangeInclusive<Key>, limit: usize) -> Result<Vec<(Key, Bytes)>> {
@@ -285,6 +299,6 @@ impl Records for Store {
             }
             Ok(found)
         };
-        self.retrying(|| merged_scan(range.clone(), limit, upper, lower))
+        self.decrypt_all(self.retrying(|| merged_scan(range.clone(), limit, upper, lower))?)
     }
 }

@@ -4,12 +4,12 @@ use std::cmp::Reverse;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Pool;
 use super::assemble::DEFAULT_DISK_TIMEOUT;
 use super::blank::{
     SMALLEST_DISK_BYTES, erase, opened, require_empty, require_room, shared_device_warning,
     write_first_label,
 };
+use super::{Encryption, Pool};
 use crate::code::{Code, CodeName, MAX_DISKS};
 use crate::disk::label::{Identity, Roster};
 use crate::disk::{
@@ -25,11 +25,17 @@ pub struct CreateOptions {
     pub live_superparity: bool,
     /// Directories for the metadata alone.
     pub metadata_paths: Vec<PathBuf>,
+    pub encryption: Option<Encryption>,
 }
 
 impl CreateOptions {
     pub fn new(code: CodeName) -> CreateOptions {
-        CreateOptions { code, live_superparity: false, metadata_paths: Vec::new() }
+        CreateOptions {
+            code,
+            live_superparity: false,
+            metadata_paths: Vec::new(),
+            encryption: None,
+        }
     }
 }
 
@@ -91,7 +97,7 @@ impl Pool {
         let drives: Vec<_> = (candidates.into_iter())
             .map(|candidate| Drive::new(candidate.disk, DEFAULT_DISK_TIMEOUT))
             .collect();
-        let formatted = format(host, members, &drives, settings);
+        let formatted = format(host, members, &drives, settings, options.encryption.as_ref());
         let (usable_bytes, tolerance) =
             formatted.inspect_err(|_| drives.iter().for_each(|drive| erase(drive)))?;
         Ok(Created { usable_bytes, tolerance, warnings })
@@ -104,14 +110,17 @@ fn format(
     members: Vec<Member>,
     drives: &[Arc<Drive>],
     settings: Settings,
+    encryption: Option<&Encryption>,
 ) -> Result<(u64, usize)> {
     let smallest_bytes = members.iter().map(|member| member.capacity_bytes).min().unwrap_or(0);
     let journal_bytes =
         (smallest_bytes / 64).clamp(128 << 10, 64 << 20).next_multiple_of(BLOCK_BYTES as u64);
     let next_disk = members.len() as u16;
     let features = Features::default().with(Feature::CAUCHY_CODES, settings.is_cauchy());
+    let pool = host.random();
+    let envelope = encryption.map(|it| it.new_envelope(&*host, pool)).transpose()?;
     let roster =
-        Roster { pool: host.random(), epoch: 1, next_disk, members, features, ..Roster::default() };
+        Roster { pool, epoch: 1, next_disk, members, features, envelope, ..Roster::default() };
     let disks = Arc::new(DiskSet::new(roster.clone(), DEFAULT_DISK_TIMEOUT));
     for (member, drive) in roster.members.iter().zip(drives) {
         write_first_label(drive, &member.identity, &roster)?;

@@ -9,6 +9,7 @@ mod blank;
 mod create;
 mod events;
 mod fast;
+mod key;
 mod labels;
 mod members;
 mod open;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub use self::create::{CreateOptions, Created};
+pub use self::key::{Encryption, Unlock};
 pub use self::open::Options;
 pub use self::spares::{DEFAULT_SPARE_AFTER, SpareState, SpareStatus};
 pub use self::status::{DiskState, DiskStatus, PoolState, Status};

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Pool;
 use super::assemble::{self, Assembly, DEFAULT_DISK_TIMEOUT};
 use super::attach::{TAKEN_OFFLINE, attach};
 use super::spares::Spares;
 use super::watch::Watch;
+use super::{Pool, Unlock};
 use crate::disk::label::{Fork, Roster};
 use crate::disk::{DiskId, DiskSet, Drive, Host, MetadataCopy, Redundancy, Standing};
 use crate::error::{Error, Result, refuse};
@@ -34,6 +34,7 @@ pub struct Options {
     /// How long a member may be missing before a spare takes its place. With None, no spare takes
     /// any place by itself.
     pub spare_after: Option<Duration>,
+    pub unlock: Unlock,
     #[cfg(test)]
     pub omit: Option<crate::sabotage::Omit>,
 }
@@ -56,6 +57,7 @@ impl Pool {
                 "the pool's creation was interrupted; empty its directories and create it again"
             );
         }
+        let cipher = options.unlock.cipher(&assembly, &host, !options.read_only)?;
         let disks = Arc::new(DiskSet::new(found.clone(), timeout));
         let witnesses = attach_all(&disks, &mut assembly);
 
@@ -75,7 +77,7 @@ impl Pool {
         };
         let events = Arc::<Events>::default();
         let (volume, journal_is_broken) =
-            Volume::open(host.clone(), disks.clone(), events.clone(), sabotage)?;
+            Volume::open(host.clone(), disks.clone(), events.clone(), sabotage, cipher)?;
         let redundancy = disks.redundancy();
         keep_offline(&disks, &found);
 

@@ -40,6 +40,9 @@ pub struct Status {
     /// None if it cannot be read.
     #[serde(default)]
     pub compressed: Option<Compressed>,
+    /// The pool is encrypted, and was opened without its passphrase.
+    #[serde(default)]
+    pub lacks_key: bool,
 }
 
 /// What may keep the pool from taking writes, beside absent disks and a seal.
@@ -189,6 +192,7 @@ impl Pool {
             obstacles: self.obstacles(),
             compressed: self.volume.compressed().ok(),
             spares: self.spare_statuses(),
+            lacks_key: self.volume.lacks_key(),
             features: self.disks.roster().flags().names(),
         }
     }

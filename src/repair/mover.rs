@@ -194,6 +194,9 @@ impl Move {
     /// Why the job must wait. New bands span all disks, so a restripe without one would leave
     /// data with less protection than it had.
     fn obstacle(&self, pool: &Pool) -> Option<String> {
+        if pool.volume().lacks_key() {
+            return Some("it needs the passphrase; mount the pool".to_owned());
+        }
         let absent =
             pool.disks().absent_data().into_iter().find_map(|id| pool.disks().member(id))?;
         let path = plain(absent.identity.path());
@@ -259,7 +262,7 @@ impl Move {
             }
             Ok(Moved::All) => return self.release(committer, band),
             Ok(Moved::Unreadable) => {
-                "some blocks can be read only with a disk that is absent; bring it back, or delete the files that `twillfs scrub` lists, and try again"
+                "some blocks can be read only with a disk that is absent, or were tampered with; bring the disk back, or delete the files that `twillfs scrub` lists, and try again"
             }
             Err(Error::NoSpace) => NO_ROOM,
             Err(error) => return Err(error),

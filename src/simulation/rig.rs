@@ -4,11 +4,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::crypt::{Cost, Passphrase};
 use crate::disk::Host;
 use crate::disk::sim::{DriveId, SimHost};
 use crate::error::Error;
 use crate::fs::{self, Filesystem};
-use crate::pool::{CreateOptions, Options, Pool};
+use crate::pool::{CreateOptions, Encryption, Options, Pool, Unlock};
 use crate::repair::{Repair, Step};
 
 const BEAT: Duration = Duration::from_millis(500);
@@ -27,6 +28,11 @@ pub fn homes(drives: &[DriveId]) -> Vec<PathBuf> {
     drives.iter().map(|&drive| SimHost::home(drive)).collect()
 }
 
+/// With the passphrase that `Rig::open` tries unless it is given another.
+pub fn encryption() -> Encryption {
+    Encryption { passphrase: Passphrase::new("open sesame").unwrap(), cost: Cost::LEAST }
+}
+
 impl Rig {
     /// Makes a pool on `drives`, and opens it.
     pub fn create(host: &Arc<SimHost>, drives: &[DriveId], options: &CreateOptions) -> Rig {
@@ -34,7 +40,14 @@ impl Rig {
         Rig::open(host, drives, Options::default()).unwrap()
     }
 
-    pub fn open(host: &Arc<SimHost>, drives: &[DriveId], options: Options) -> Result<Rig, Error> {
+    pub fn open(
+        host: &Arc<SimHost>,
+        drives: &[DriveId],
+        mut options: Options,
+    ) -> Result<Rig, Error> {
+        if let Unlock::Never = options.unlock {
+            options.unlock = Unlock::Ask(|| Ok(encryption().passphrase));
+        }
         let pool = Pool::open(host.clone(), &homes(drives), options)?;
         let fs = Filesystem::open(pool.volume().clone()).map_err(|error| match error {
             fs::Error::Pool(error) => error,

@@ -207,7 +207,7 @@ impl Edit<'_> {
             if stripe.live_count() == 0 {
                 emptied.insert(index.into()..u64::from(index) + 1);
             } else {
-                changed += band.cell_count() / 32;
+                changed += band.record_weight();
             }
             changed += 1;
         }

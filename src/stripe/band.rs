@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Stripes;
 use crate::code::{Cell, Code, CodeName};
 use crate::codec;
+use crate::crypt::STAMP_BYTES;
 use crate::disk::{BLOCK_BYTES, BandId, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
@@ -36,6 +37,8 @@ pub struct Band {
     /// In column order.
     pub disks: Vec<DiskId>,
     pub stripes: u32,
+    /// Its stripes' records have a stamp for each data cell.
+    pub is_encrypted: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -88,6 +91,16 @@ impl Band {
         self.code.rows() * self.code.columns()
     }
 
+    /// What the stamps take in one stripe's record.
+    pub(super) fn stamp_bytes(&self) -> usize {
+        if self.is_encrypted { self.code.data_cells().len() * STAMP_BYTES } else { 0 }
+    }
+
+    /// How many times 256 bytes a stripe's record is long.
+    pub fn record_weight(&self) -> usize {
+        (self.cell_count() * 8 + self.stamp_bytes()) / 256
+    }
+
     /// What one stripe takes on one disk.
     pub fn strip_bytes(&self) -> u64 {
         (self.code.rows() * BLOCK_BYTES) as u64
@@ -130,10 +143,10 @@ impl Band {
         codec::encode(&BandRecord { code, disks: self.disks.clone(), stripes: self.stripes })
     }
 
-    fn decode(id: BandId, bytes: &[u8]) -> Result<Band> {
+    fn decode(id: BandId, bytes: &[u8], is_encrypted: bool) -> Result<Band> {
         let BandRecord { code, disks, stripes } = codec::decode(bytes)?;
         let code = code.parse::<CodeName>().and_then(|name| Code::get(&name, disks.len()));
-        Ok(Band { id, code: code.map_err(|_| Error::Damaged)?, disks, stripes })
+        Ok(Band { id, code: code.map_err(|_| Error::Damaged)?, disks, stripes, is_encrypted })
     }
 }
 
@@ -147,7 +160,7 @@ impl Stripes {
             return Ok(band);
         }
         let bytes = self.store.get(id.key(Table::Band, 0))?.ok_or(Error::Damaged)?;
-        let band = Arc::new(Band::decode(id, &bytes)?);
+        let band = Arc::new(Band::decode(id, &bytes, self.is_encrypted())?);
         let mut bands = self.bands.lock();
         if bands.len() >= MOST_CACHED_BANDS {
             bands.clear();

@@ -64,7 +64,7 @@ impl Edit<'_> {
     ) -> Result<((Arc<Band>, u32), Mended)> {
         let mut scatter = Scatter::new(&self.stripes.disks);
         let (mut mended, mut progress) = (Mended::default(), Vec::<Progress>::new());
-        let mut batches = VecDeque::new();
+        let (mut batches, mut stamp_bytes) = (VecDeque::new(), 0);
         let mut unplanned = (0, arrears[0].from);
         loop {
             while batches.len() < BATCHES_AHEAD && unplanned.0 < arrears.len() {
@@ -85,8 +85,12 @@ impl Edit<'_> {
                 progress.push(Progress::default());
             }
             let progress = &mut progress[batch.which];
+            let sealed_before = progress.sealed.len();
             mended.bytes += self.rebuild(batch, &mut scatter, progress);
-            if !go_on(&mended) {
+            // Sealing rewrites each stripe's record, stamps and all, in one frame.
+            stamp_bytes += (progress.sealed.len() - sealed_before) * band.stamp_bytes();
+            if !go_on(&mended) || stamp_bytes as u64 > self.stripes.store.sizes().journal_bytes / 4
+            {
                 break;
             }
         }

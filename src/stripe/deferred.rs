@@ -8,9 +8,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
 
+use super::encryption::Stored;
+use super::record::is_zero_block;
 use super::{Address, Edit, Span, Stripes};
-use crate::disk::BLOCK_BYTES;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::meta::{Changes, Key, Records, Store, Table};
 
 const COUNTED_AT_ONCE: usize = 1024;
@@ -51,14 +52,17 @@ impl Stripes {
 
     /// The newer contents that some blocks of `span` have, each with its place in the span.
     pub fn deferred_in(&self, span: Span) -> Result<Vec<(u32, Bytes)>> {
-        let found = self.scan_deferred(&*self.store, span)?.into_iter();
-        found.map(|(key, block)| Ok((key.minor as u32 - span.start.block, whole(block)?))).collect()
+        let decode = |(key, record): (Key, Bytes)| {
+            let block = self.decrypt_block(Address::from_key(key), self.decode_stored(record)?)?;
+            Ok((key.minor as u32 - span.start.block, block))
+        };
+        self.scan_deferred(&*self.store, span)?.into_iter().map(decode).collect()
     }
 
     /// The first `limit` from `from` on, in disk order.
-    pub fn next_deferred(&self, from: Key, limit: usize) -> Result<BTreeMap<Address, Bytes>> {
+    pub fn next_deferred(&self, from: Key, limit: usize) -> Result<BTreeMap<Address, Stored>> {
         let found = self.store.scan(from.to_end_of_table(), limit)?.into_iter();
-        found.map(|(key, block)| Ok((Address::from_key(key), whole(block)?))).collect()
+        found.map(|(key, block)| Ok((Address::from_key(key), self.decode_stored(block)?))).collect()
     }
 
     fn scan_deferred(&self, records: &impl Records, span: Span) -> Result<Vec<(Key, Bytes)>> {
@@ -70,18 +74,17 @@ impl Stripes {
     }
 }
 
-fn whole(block: Bytes) -> Result<Bytes> {
-    if block.len() == BLOCK_BYTES { Ok(block) } else { Err(Error::Damaged) }
-}
-
 impl Edit<'_> {
     /// Records new contents for blocks in use. Like an update, each may be committed by itself.
     pub fn defer(&mut self, blocks: BTreeMap<Address, Bytes>) -> Result<()> {
+        let mut intake = self.stripes.intake()?;
         for (address, block) in blocks {
-            self.make_log_room(BLOCK_BYTES as u64)?;
-            // The record must not keep a large write buffer alive.
-            self.records.put(address.key(Table::Deferred), Bytes::copy_from_slice(&block));
-            self.logged_bytes += BLOCK_BYTES as u64;
+            // A record has no way to say that it is not stored, so its zeros are like any bytes.
+            let block = if is_zero_block(&block) { Bytes::copy_from_slice(&block) } else { block };
+            let record = intake.block(address, block).encode();
+            self.make_log_room(record.len() as u64)?;
+            self.logged_bytes += record.len() as u64;
+            self.records.put(address.key(Table::Deferred), record);
         }
         Ok(())
     }

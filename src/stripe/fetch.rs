@@ -33,6 +33,8 @@ pub struct Load {
     /// Disks known to be behind on this stripe.
     pub distrusted: Vec<DiskId>,
     pub decoded: bool,
+    /// A wanted block passed its checksum, and failed its authentication.
+    pub is_forged: bool,
     /// For each cell, a bit for each source that has failed.
     tried: Vec<u8>,
     /// The good sources were not enough.
@@ -67,6 +69,7 @@ impl Load {
             faults: Vec::new(),
             distrusted: Vec::new(),
             decoded: false,
+            is_forged: false,
             tried: vec![0; count],
             desperate: false,
             finished: false,

@@ -104,7 +104,10 @@ impl Stripes {
         self.fetch(&mut loads, Purpose::Repair);
         let blocks: usize = loads.iter().map(|load| load.wanted.len()).sum();
         let doubtful = loads.iter().filter(|load| {
-            !load.faults.is_empty() || !load.is_complete() || !load.wrong_parity().is_empty()
+            !load.faults.is_empty()
+                || !load.is_complete()
+                || !load.wrong_parity().is_empty()
+                || !self.forged_blocks(load).is_empty()
         });
         let doubtful = doubtful.map(|load| load.stripe.index).collect();
         Ok((from..end, (blocks * BLOCK_BYTES) as u64, doubtful))
@@ -179,15 +182,21 @@ impl Edit<'_> {
         mended
             .checked
             .push(Span { start: band.address(index, 0), blocks: band.blocks_per_stripe() });
-        let lost = load.lost_blocks();
-        if lost.is_empty() {
-            let cells = self.cells_to_restore_parity(&mut load);
-            if !cells.is_empty() && self.log_is_full() {
-                self.recheck(band.address(index, 0))?;
-            } else if !cells.is_empty() {
-                mended.repaired_blocks += cells.len() as u64;
-                self.log_cells(load.stripe, cells)?;
-            }
+        let mut lost = load.lost_blocks();
+        let mut forged = self.stripes.forged_blocks(&load);
+        let cells = match (lost.is_empty(), forged.is_empty()) {
+            (true, true) => self.cells_to_restore_parity(&mut load),
+            // New parity would be computed from the forgery, and end the only way back.
+            (true, false) => self.stripes.undo_forgery(&mut load, &mut forged),
+            (false, _) => Vec::new(),
+        };
+        lost.extend(forged);
+        lost.sort_unstable();
+        if !cells.is_empty() && self.log_is_full() {
+            self.recheck(band.address(index, 0))?;
+        } else if !cells.is_empty() {
+            mended.repaired_blocks += cells.len() as u64;
+            self.log_cells(load.stripe, cells)?;
         }
         mended.lost.extend(lost);
         Ok(())
@@ -204,7 +213,9 @@ impl Edit<'_> {
             .collect();
         cells.iter().for_each(|(cell, block)| load.cells[*cell] = Some(block.clone()));
         let parity = load.wrong_parity();
-        if parity.is_empty() || !cells.is_empty() || load.decoded {
+        // Blocks that have passed their authentication are right, whatever the parity says.
+        let is_authentic = matches!(self.stripes.store.secrecy().cipher(), Ok(Some(_)));
+        if parity.is_empty() || !cells.is_empty() || load.decoded || is_authentic {
             cells.extend(parity);
             return cells;
         }

@@ -9,6 +9,7 @@ mod catch_up;
 mod checkpoint;
 mod deferred;
 mod edit;
+mod encryption;
 mod fetch;
 mod mend;
 mod read;

@@ -45,7 +45,7 @@ impl Stripes {
         Ok(())
     }
 
-    /// Reads what `plan_read` planned at the store's `version`.
+    /// Reads what `plan_read` planned at the store's `version`, and decrypts it.
     pub fn read(&self, loads: &mut [Load], version: u64) {
         self.fetch(loads, Purpose::Answer);
         let degraded = |load: &Load| {
@@ -56,6 +56,7 @@ impl Stripes {
             self.counters.degraded_reads.fetch_add(1, Relaxed);
         }
         self.note_faults(&*loads, version);
+        self.decrypt_wanted(loads);
     }
 
     /// Queues for healing the stripes in which a fetch met bad blocks.

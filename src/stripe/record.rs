@@ -8,6 +8,7 @@ use twox_hash::XxHash3_64;
 
 use super::Band;
 use crate::code::Cell;
+use crate::crypt::{STAMP_BYTES, Stamp};
 use crate::disk::{BLOCK_BYTES, field};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
@@ -34,7 +35,8 @@ pub fn checksum(block: &[u8]) -> u64 {
 pub struct Stripe {
     pub band: Arc<Band>,
     pub index: u32,
-    /// Eight bytes of checksum for each cell, then one bit for each data cell that is in use.
+    /// Eight bytes of checksum for each cell, then one bit for each data cell that is in use,
+    /// then in an encrypted pool a stamp for each.
     /// A freed block keeps its checksum, because the parity still depends on it.
     record: Vec<u8>,
     /// Newer contents than the disks may have. One that fails its checksum is out of date.
@@ -129,7 +131,17 @@ impl Stripe {
     }
 
     pub fn live_count(&self) -> u32 {
-        self.record[self.band.cell_count() * 8..].iter().map(|byte| byte.count_ones()).sum()
+        let bits = &self.record[self.band.cell_count() * 8..stamps_offset(&self.band)];
+        bits.iter().map(|byte| byte.count_ones()).sum()
+    }
+
+    pub fn stamp(&self, slot: usize) -> Stamp {
+        field(&self.record, stamps_offset(&self.band) + slot * STAMP_BYTES)
+    }
+
+    pub fn set_stamp(&mut self, slot: usize, stamp: &Stamp) {
+        let offset = stamps_offset(&self.band) + slot * STAMP_BYTES;
+        self.record[offset..][..STAMP_BYTES].copy_from_slice(stamp);
     }
 }
 
@@ -139,5 +151,9 @@ pub fn logged_place(key: Key) -> (u32, Cell) {
 }
 
 pub fn record_bytes(band: &Band) -> usize {
+    stamps_offset(band) + band.stamp_bytes()
+}
+
+fn stamps_offset(band: &Band) -> usize {
     band.cell_count() * 8 + band.code.data_cells().len().div_ceil(8)
 }

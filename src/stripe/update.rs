@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
+use super::encryption::Stored;
 use super::fetch::{Purpose, compute};
 use super::record::{Stripe, UNKNOWN, ZERO, checksum, is_zero_block, record_bytes};
 use super::{Address, Band, Edit, Load, Span, Stripes};
@@ -27,7 +28,7 @@ const BATCH_STRIPES: usize = 512;
 pub struct Update {
     pub band: Arc<Band>,
     pub index: u32,
-    pub blocks: Vec<(usize, Bytes)>,
+    pub blocks: Vec<(usize, Stored)>,
 }
 
 /// The cells that an update changes, and the two sets of old cells from which it can be computed.
@@ -43,6 +44,15 @@ struct Recipe {
 impl Edit<'_> {
     /// Overwrites blocks where they are. Returns those in stripes too damaged for that.
     pub fn overwrite(&mut self, blocks: BTreeMap<Address, Bytes>) -> Result<Vec<Address>> {
+        let mut intake = self.stripes.intake()?;
+        self.overwrite_stored(blocks.into_iter().map(|(at, block)| (at, intake.block(at, block))))
+    }
+
+    /// The same for blocks, in ascending order, that are as their cells are to hold them.
+    pub fn overwrite_stored(
+        &mut self,
+        blocks: impl IntoIterator<Item = (Address, Stored)>,
+    ) -> Result<Vec<Address>> {
         let mut updates: Vec<Update> = Vec::new();
         for (address, block) in blocks {
             let band = self.stripes.band(address.band)?;
@@ -114,7 +124,10 @@ impl Edit<'_> {
                     }
                     let (fills, counters) =
                         (self.fills(&recipe, &load.stripe)?, &self.stripes.counters);
-                    let (stripe, cells) = recipe.new_cells(load);
+                    let (mut stripe, cells) = recipe.new_cells(load);
+                    for (slot, block) in blocks {
+                        block.stamp.iter().for_each(|stamp| stripe.set_stamp(*slot, stamp));
+                    }
                     self.change_cells(stripe, cells, !fills)?;
                     self.has_filled |= fills;
                     if fills { &counters.full_stripe_writes } else { &counters.delta_updates }
@@ -158,7 +171,7 @@ impl Edit<'_> {
         let (band, dormant) = (&update.band, self.dormant);
         let all = band.code.data_cells();
         let data: Vec<_> =
-            update.blocks.iter().map(|(slot, block)| (all[*slot], block.clone())).collect();
+            update.blocks.iter().map(|(slot, block)| (all[*slot], block.bytes.clone())).collect();
         let touched = data.iter().flat_map(|(cell, _)| band.code.touched_parity(*cell));
         let mut parity: Vec<Cell> =
             touched.copied().filter(|&cell| Some(band.disk_of(cell)) != dormant).collect();

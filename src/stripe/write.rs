@@ -114,7 +114,7 @@ impl Edit<'_> {
 
     /// Writes the next blocks into the free slots of used stripes. Returns how many stripes it tried.
     fn fill_gaps(&mut self, gaps: &[Key], blocks: &[&Bytes], plan: &mut Plan) -> Result<usize> {
-        let mut tried = 0;
+        let (mut tried, mut intake) = (0, self.stripes.intake()?);
         while tried < gaps.len() && plan.placed < blocks.len() {
             let mut rest = blocks[plan.placed..].iter().copied().cloned().peekable();
             let mut updates = Vec::new();
@@ -126,7 +126,9 @@ impl Edit<'_> {
                 let stripe = Stripe::peek(&self.records, &band, index)?.ok_or(Error::Damaged)?;
                 let free =
                     (0..band.blocks_per_stripe() as usize).filter(|&slot| !stripe.is_live(slot));
-                updates.push(Update { blocks: free.zip(&mut rest).collect(), band, index });
+                let take = |(slot, block)| (slot, intake.block(band.address(index, slot), block));
+                let blocks = free.zip(&mut rest).map(take).collect();
+                updates.push(Update { blocks, band, index });
             }
             // A damaged stripe is passed over, and the blocks after it are placed again.
             let done = self.update(&updates)?.iter().take_while(|&&done| done).count();
@@ -147,7 +149,7 @@ impl Edit<'_> {
         blocks: &[&Bytes],
     ) -> Result<()> {
         let code = &band.code;
-        let dormant = self.dormant;
+        let (dormant, mut intake) = (self.dormant, self.stripes.intake()?);
         let mut cells = vec![None; band.cell_count()];
         for (index, data) in stripes.clone().zip(blocks.chunks(code.data_cells().len())) {
             let mut stripe = Stripe::empty(band, index);
@@ -155,6 +157,7 @@ impl Edit<'_> {
                 stripe.set_live(slot, slot < data.len());
                 cells[cell] = Some(data.get(slot).copied().unwrap_or(&ZERO_BLOCK).clone());
             }
+            intake.stripe(&mut stripe, &mut cells);
             let stored: Vec<_> = (code.data_cells().iter().zip(data))
                 .filter_map(|(&cell, block)| (!is_zero_block(block)).then_some(cell))
                 .collect();

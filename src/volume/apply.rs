@@ -66,7 +66,11 @@ impl Volume {
 
     /// The most that a change's records take, but for those of blocks that get a new place.
     fn bytes_before_placing(&self, change: &Change) -> Result<u64> {
-        let mut bytes = change.records.iter().map(|(key, value)| framed_bytes(*key, value)).sum();
+        let mut bytes = 0;
+        for (key, value) in &change.records {
+            // These can be too short for `Space` to allow for their stamps.
+            bytes += framed_bytes(*key, value).max(self.store.stamp_bytes(key.table));
+        }
         if let Some(data) = &change.data {
             bytes += data.inlinable().map(|(_, length)| EXTENT_BYTES + length).sum::<u64>();
             bytes += self.bytes_to_share(data)? + self.bytes_to_cut_chunks(data);

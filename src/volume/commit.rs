@@ -139,8 +139,11 @@ impl Committer<'_> {
         self.defer_some(edit, &mut sorted.in_place, held_bytes)?;
         let stuck = edit.overwrite(std::mem::take(&mut sorted.in_place))?;
         for &address in &stuck {
-            let owned = extents::owners(&edit.records, address, 1)?.pop().ok_or(Error::Damaged)?;
-            let block = owned.first + u64::from(address.block - owned.span.start.block);
+            let mut owners =
+                extents::owners_within(&edit.records, Span { start: address, blocks: 1 })?;
+            self.volume.require_true_owners(&edit.records, &owners)?;
+            let owned = owners.pop().ok_or(Error::Damaged)?;
+            let block = owned.first;
             extents::remove(edit, owned.file, block..block + 1)?;
             sorted.new.entry(owned.file).or_default().insert(block..block + 1);
         }
@@ -259,8 +262,10 @@ impl Committer<'_> {
     fn may_inline(&self) -> bool {
         let used_bytes = self.volume.store.sizes().index_used_bytes;
         let holders = self.volume.disks.holders();
+        // Stamps alone take an encrypted pool past the usual share.
+        let share = if self.volume.is_encrypted() { 16 } else { 64 };
         let tight = |member: &Member, _| {
-            holders.contains(&member.id) && used_bytes > member.capacity_bytes / 64
+            holders.contains(&member.id) && used_bytes > member.capacity_bytes / share
         };
         self.volume.disks.select(tight).is_empty()
     }

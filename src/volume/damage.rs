@@ -131,7 +131,10 @@ impl Committer<'_> {
                 for index in 0..owned.span.blocks {
                     let block = owned.first + u64::from(index);
                     if mended.lost.binary_search(&owned.span.start.plus(index)).is_err() {
-                        news.set(edit, owned.file, block, false)?;
+                        // Without the key, a forged block looks whole.
+                        if !self.volume.lacks_key() {
+                            news.set(edit, owned.file, block, false)?;
+                        }
                     } else if edit
                         .records
                         .get(Key::new(Table::Damage, owned.file, block))?

@@ -33,9 +33,12 @@ pub(super) struct Folding {
 }
 
 impl Volume {
-    /// Whether there are deferred overwrites that could be folded.
+    /// Whether there are deferred overwrites that could be folded. That may have to change extents,
+    /// so without the key they stay in the index, where they are safe.
     pub fn can_fold(&self) -> bool {
-        self.stripes.deferred_count() > 0 && self.folding.lock().stuck != Some(self.moment())
+        self.stripes.deferred_count() > 0
+            && !self.lacks_key()
+            && self.folding.lock().stuck != Some(self.moment())
     }
 
     /// How many blocks to fold now, if any, given when the last change came.
@@ -105,7 +108,7 @@ impl Committer<'_> {
         let blocks = volume.stripes.next_deferred(from, limit)?;
         let next = blocks.keys().nth(limit - 1).and_then(|last| last.key(Table::Deferred).next());
         let stuck = volume.stripes.commit_with(0, |edit, _| {
-            let stuck = edit.overwrite(blocks.clone())?;
+            let stuck = edit.overwrite_stored(blocks.clone())?;
             // The old contents may have been found lost meanwhile, and are no longer missed.
             let has_damage = damage::exists(&edit.records)?;
             for &start in blocks.keys().filter(|address| has_damage && !stuck.contains(address)) {

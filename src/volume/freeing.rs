@@ -78,8 +78,10 @@ impl Committer<'_> {
                 let result = fill(edit, &mut Budget(budget_bytes))?;
                 let (mut added_bytes, mut removed_bytes) = (0, 0);
                 for (&key, new) in &edit.records.changes {
-                    added_bytes += if new.is_some() { framed_bytes(key, new) } else { 0 };
-                    removed_bytes += store.get(key)?.map_or(0, |old| framed_bytes(key, &Some(old)));
+                    let stored_bytes = framed_bytes(key, new) + store.stamp_bytes(key.table);
+                    added_bytes += if new.is_some() { stored_bytes } else { 0 };
+                    removed_bytes +=
+                        store.get_stored(key)?.map_or(0, |old| framed_bytes(key, &Some(old)));
                 }
                 let fits = added_bytes <= removed_bytes
                     || space.grow_records(added_bytes - removed_bytes, Effect::Splits)?;

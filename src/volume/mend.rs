@@ -32,6 +32,10 @@ impl Volume {
     /// Has the stripes of some damaged blocks healed again, from `from` on in their list.
     /// Returns where to go on, or None if there were none.
     pub fn suspect_damaged(&self, from: Key) -> Result<Option<Key>> {
+        // Their extents cannot be read then. They stay listed until the next mount.
+        if self.lacks_key() {
+            return Ok(None);
+        }
         let damaged = self.store.scan(from.to_end_of_table(), DAMAGED_BLOCKS_AT_ONCE)?;
         for (key, _) in &damaged {
             let found = extents::find(&*self.store, key.major, key.minor..key.minor + 1)?;

@@ -15,6 +15,7 @@ mod committer;
 mod compression;
 mod copies;
 mod damage;
+mod encryption;
 mod extents;
 mod flags;
 mod folding;
@@ -124,9 +125,9 @@ impl Volume {
         self.salt
     }
 
-    /// Whether files cannot be changed. A sealed pool still repairs itself.
+    /// Whether files cannot be changed. A sealed or keyless pool still repairs itself.
     pub fn is_read_only(&self) -> bool {
-        !self.may_write() || self.settings.read().superparity.locks_files()
+        !self.may_write() || self.lacks_key() || self.settings.read().superparity.locks_files()
     }
 
     /// Whether anything may be written to the disks.

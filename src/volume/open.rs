@@ -10,6 +10,7 @@ use super::pending::Pending;
 use super::snapshots::Snapshots;
 use super::{Access, Committer, Ledger, Settings, Volume, staging};
 use crate::codec;
+use crate::crypt::Cipher;
 use crate::disk::{BANDS_PER_FOLDER, DiskSet, Feature, Host};
 use crate::error::{Error, Result};
 use crate::events::Events;
@@ -42,8 +43,10 @@ impl Volume {
         disks: Arc<DiskSet>,
         events: Arc<Events>,
         sabotage: Sabotage,
+        cipher: Option<Cipher>,
     ) -> Result<(Volume, bool)> {
-        let (store, journal_is_broken) = Store::open(disks.clone(), host.clone(), sabotage)?;
+        let (mut store, journal_is_broken) = Store::open(disks.clone(), host.clone(), sabotage)?;
+        cipher.into_iter().for_each(|cipher| store.unlock(cipher));
         Ok((Volume::new(host, disks, store, events)?, journal_is_broken))
     }
 
@@ -97,7 +100,10 @@ impl Volume {
     /// Recovers from any crash, and makes the volume writable if that succeeds.
     pub fn start_writing(&self) -> Result<()> {
         let _committer = self.lock_even_if_read_only();
-        self.snapshots.require_readable()?;
+        // Without the key no file can be changed, and so no snapshot harmed.
+        if !self.lacks_key() {
+            self.snapshots.require_readable()?;
+        }
         let was_clean = self.disks.roster().clean;
         self.disks.edit(|roster| roster.clean = false);
         self.store.level_journal(true)?;

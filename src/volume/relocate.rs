@@ -178,19 +178,29 @@ impl Committer<'_> {
         may_lose: bool,
     ) -> Result<Option<Moved>> {
         let volume = self.volume;
+        match volume.require_true_owners(&*volume.store, &owned) {
+            Err(Error::Damaged) => return Ok(Some(Moved::Unreadable)),
+            checked => checked?,
+        }
         owned.sort_by_key(|owned| (owned.file, owned.first));
         let count: u64 = owned.iter().map(|owned| u64::from(owned.span.blocks)).sum();
         let bytes = count * volume.space.placed_block_bytes() + owned.len() as u64 * EXTENT_BYTES;
         self.with_record_room(bytes, effect, || {
             let (mut loads, mut newer) = (Vec::new(), BTreeMap::new());
             for owned in &owned {
-                let deferred = volume.stripes.deferred_in(owned.span)?.into_iter();
+                let deferred = match volume.stripes.deferred_in(owned.span) {
+                    Err(Error::Damaged) if volume.is_encrypted() => return Ok(Moved::Unreadable),
+                    deferred => deferred?.into_iter(),
+                };
                 newer.extend(
                     deferred.map(|(at, block)| ((owned.file, owned.first + u64::from(at)), block)),
                 );
                 volume.stripes.plan_read(&*volume.store, owned.span, &mut loads)?;
             }
             volume.stripes.read(&mut loads, volume.store.version());
+            if self.heal_forged(&loads)? {
+                return Ok(Moved::Blocks { moved: 0, lost: 0 });
+            }
             // Only now, for the read may be what finds a disk gone.
             let absent = &volume.disks.absent() | &volume.disks.without_predecessor();
             let may_return =
@@ -207,7 +217,7 @@ impl Committer<'_> {
             volume.stripes.commit_with(0, |edit, _| {
                 let moved = self.remap(edit, &owned, &found, scope)?;
                 // Enough for all that was moved, so that the free space is no less after this commit.
-                let cost = |load: &Load| 1 + load.stripe.band.cell_count() / 32;
+                let cost = |load: &Load| 1 + load.stripe.band.record_weight();
                 edit.collect_garbage(loads.iter().map(cost).sum()).map(|()| moved)
             })
         })

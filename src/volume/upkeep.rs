@@ -114,6 +114,9 @@ impl Committer<'_> {
     /// Gives up the feature flags that no record needs, so that older releases open the pool again.
     fn drop_idle_flags(&self) -> Result<()> {
         let Volume { disks, stripes, store, snapshots, .. } = self.volume;
+        if self.volume.lacks_key() {
+            return Ok(());
+        }
         let features = disks.roster().features;
         let needs = [
             (Feature::DEFERRED_OVERWRITES, stripes.deferred_count() > 0),

@@ -92,13 +92,14 @@ class Snapshotting(System):
 class Twillfs(Repairable, Snapshotting):
     packages = ("fuse3",)
     launcher: tuple[str, ...] = ()
+    create_flags: tuple[str, ...] = ()
 
     def command(self, *arguments: str | Path) -> str:
         return run(os.environ["TWILLFS"], *arguments)
 
     def start(self) -> None:
         *self.disks, self.spare = self.directories(DISK_COUNT + 1)
-        self.command("create", *self.disks)
+        self.command("create", *self.create_flags, *self.disks)
         self.mount()
 
     def mount(self, *flags: str) -> None:
@@ -164,6 +165,53 @@ class OldKernelTwillfs(Twillfs):
     """The daemon is told that the kernel is old, and takes the paths that it has for those before 6.18."""
 
     launcher = ("setarch", os.uname().machine, "--uname-2.6")
+
+
+def write_key(beside: Path) -> Path:
+    key = beside.with_name("key")
+    key.write_text("open sesame\n")
+    return key
+
+
+class EncryptedTwillfs(Twillfs):
+    def start(self) -> None:
+        self.key = write_key(self.mountpoint)
+        self.create_flags = ("--encrypt", f"--key-file={self.key}")
+        super().start()
+
+    def mount(self, *flags: str) -> None:
+        super().mount("-o", f"key-file={self.key}", *flags)
+
+
+class Gocryptfs(System):
+    """On top of a plain pool."""
+
+    packages = ("gocryptfs", "fuse3")
+
+    def start(self) -> None:
+        self.pool = Twillfs(self.mountpoint.with_name("under"), self.media)
+        self.pool.mountpoint.mkdir(exist_ok=True)
+        self.pool.start()
+        self.flags = ("-quiet", "-nosyslog", f"-passfile={write_key(self.mountpoint)}")
+        run("gocryptfs", "-init", *self.flags, self.pool.mountpoint)
+        self.mount_on_pool()
+
+    def mount_on_pool(self) -> None:
+        command = ["gocryptfs", "-fg", *self.flags, str(self.pool.mountpoint), str(self.mountpoint)]
+        self.daemon = subprocess.Popen(command)
+        wait_until("gocryptfs to mount", self.mountpoint.is_mount)
+
+    def mount(self) -> None:
+        self.pool.mount()
+        self.mount_on_pool()
+
+    def unmount(self) -> None:
+        super().unmount()
+        self.daemon.wait()
+        self.pool.unmount()
+
+    def sync(self) -> None:
+        self.pool.sync()
 
 
 class Btrfs(Repairable, Snapshotting):
@@ -283,6 +331,8 @@ class Mergerfs(System):
 SYSTEMS: dict[str, type[System]] = {
     "twillfs": Twillfs,
     "twillfs-old": OldKernelTwillfs,
+    "twillfs-encrypted": EncryptedTwillfs,
+    "gocryptfs": Gocryptfs,
     "btrfs": Btrfs,
     "ext4": Ext4,
     "zfs-fuse": ZfsFuse,

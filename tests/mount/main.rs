@@ -10,6 +10,7 @@ mod backup;
 mod btrfs;
 mod codes;
 mod compression;
+mod encryption;
 mod extract;
 mod fast;
 mod growing;

@@ -28,12 +28,12 @@ make_disk() {
     esac
 }
 
-# create_pool DISK_TYPE
+# create_pool DISK_TYPE [FLAG...]
 create_pool() {
     local disk
     for disk in "${disks[@]}"; do make_disk "$disk" "$1"; done
     mkdir "$mnt"
-    twillfs create "${disks[@]}"
+    twillfs create "${@:2}" "${disks[@]}"
 }
 
 is_mounted() {
@@ -74,15 +74,25 @@ lose_two_disks() {
     eventually state_is degraded
 }
 
-# start_pool healthy|degraded
+# start_pool healthy|degraded|encrypted, which is compressed too
 start_pool() {
-    create_pool tmpfs
+    if [[ $1 == encrypted ]]; then
+        echo "open sesame" >"$work/key"
+        mount_options=${mount_options:+$mount_options,}key-file=$work/key
+        create_pool tmpfs --compress zstd --encrypt --key-file "$work/key"
+    else
+        create_pool tmpfs
+    fi
     mount_pool
     if [[ $1 == degraded ]]; then lose_two_disks; fi
 }
 
-# finish_pool healthy|degraded: nothing that the suite did has harmed the pool.
+# finish_pool healthy|degraded|encrypted: nothing that the suite did has harmed the pool.
 finish_pool() {
+    if [[ $1 == encrypted ]]; then
+        twillfs status --json "$mnt" | jq -e '.features | index("encryption")' >/dev/null
+        set -- healthy
+    fi
     if [[ $1 == healthy ]]; then twillfs scrub "$mnt"; fi
     state_is "$1" || fail "the pool is not $1: $(twillfs status "$mnt")"
     # A read that was saved by parity would hide a wrong write.

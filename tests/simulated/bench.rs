@@ -9,6 +9,8 @@
 mod code;
 #[path = "../../src/codec.rs"]
 mod codec;
+#[path = "../../src/crypt/mod.rs"]
+mod crypt;
 #[path = "../../src/disk/mod.rs"]
 mod disk;
 #[path = "../../src/daemon/drivers.rs"]

@@ -17,6 +17,7 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::shared::output::{self, count, say};
+use super::shared::passphrase::KeyFile;
 use super::shared::paths;
 use super::{EXIT_DATA_UNAVAILABLE, EXIT_OK};
 use crate::daemon;
@@ -46,12 +47,15 @@ pub struct Args {
     /// that NAME.twillfs-lost lists
     #[arg(long)]
     partial: bool,
+    #[command(flatten)]
+    key: KeyFile,
 }
 
 pub fn run(args: Args) -> Result<u8> {
     let names = paths::names_from_root(args.path.as_deref().unwrap_or(Path::new("/")), "--path")?;
     let disks = paths::members(&args.directories)?;
-    let options = Options { read_only: true, salvage: true, ..Options::default() };
+    let unlock = args.key.or_ask()?;
+    let options = Options { read_only: true, salvage: true, unlock, ..Options::default() };
     let pool = daemon::open_pool(&disks, &options)?;
     let wanted: PathBuf = [OsString::from("/")].iter().chain(&names).collect();
     let root = args.snapshot.as_ref().map_or(Ok(fs::ROOT), |name| root_of(&pool, name))?;

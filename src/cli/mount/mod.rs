@@ -9,10 +9,11 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::EXIT_OK;
 use super::shared::target::{self, Target};
-use super::shared::{output, paths};
+use super::shared::{output, passphrase, paths};
 use crate::control::Request;
 use crate::daemon::{self, Forked};
 use crate::fuse::{self, MountOptions};
+use crate::pool::Unlock;
 use crate::text::plain;
 use options::Options;
 
@@ -36,7 +37,8 @@ pub struct Args {
 
 pub fn run(mut args: Args) -> Result<u8> {
     options::gather_strays(&mut args.options, &mut args.paths);
-    let Options { settings, remount } = Options::parse(&args.options, MountOptions::default())?;
+    let Options { mut settings, remount, key_file } =
+        Options::parse(&args.options, MountOptions::default())?;
     let (typed_mountpoint, directories) = args.paths.split_last().context("name a mountpoint")?;
     if remount {
         change_flags(typed_mountpoint, &args.options)?;
@@ -47,6 +49,9 @@ pub fn run(mut args: Args) -> Result<u8> {
         "name the pool's directories and then the mountpoint: twillfs mount DIR... MNT"
     );
     fuse::check_available()?;
+    // The file is read now, since the daemon closes inherited pipes. It asks while it has the terminal.
+    let ask = Unlock::Ask(|| passphrase::ask(passphrase::PROMPT, "-o key-file=FILE"));
+    settings.pool.unlock = passphrase::unlock(key_file.as_deref(), ask)?;
     let parent = match (!args.foreground).then(daemon::fork).transpose()? {
         None => None,
         Some(Forked::Child(parent)) => Some(parent),
@@ -68,7 +73,7 @@ pub fn run(mut args: Args) -> Result<u8> {
             plain(disk)
         );
     }
-    daemon::serve(&disks, &mountpoint, &settings, parent)?;
+    daemon::serve(&disks, &mountpoint, &mut settings, parent)?;
     Ok(EXIT_OK)
 }
 

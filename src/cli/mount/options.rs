@@ -25,6 +25,7 @@ Mount options:
   spare-after=TIME      Put a spare in the place of a disk missing this long (default 30min)
   on-event=PROGRAM      Run this when redundancy is lost or regained, or damage is found
   snapdir=NAME          Show the snapshots under this name in the root (default .snapshots)
+  key-file=FILE         Read the passphrase of an encrypted pool from this file, and do not ask
   nofuseblk             Mount as plain FUSE, where `sync` never waits for the daemon
   remount               Change the flags of a mounted pool
   The usual flags, such as noatime, nodev, nosuid and noexec, work too.";
@@ -41,6 +42,7 @@ const MAX_SECONDS: f64 = 366.0 * 86_400.0;
 pub struct Options {
     pub settings: Settings,
     pub remount: bool,
+    pub key_file: Option<PathBuf>,
 }
 
 impl Options {
@@ -48,11 +50,18 @@ impl Options {
     pub fn parse(lists: &[OsString], kernel: MountOptions) -> Result<Options> {
         let mut settings = Settings { kernel, ..Settings::default() };
         settings.pool.spare_after = Some(DEFAULT_SPARE_AFTER);
-        let mut options = Options { settings, remount: false };
+        let mut options = Options { settings, remount: false, key_file: None };
         for word in lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b',')) {
             let word = word.trim_ascii_start();
             if let Some(name) = word.strip_prefix(b"snapdir=") {
                 options.settings.snapshot_directory = Some(one_name(name.trim_ascii_end())?);
+                continue;
+            }
+            if let Some(path) =
+                [b"key-file=", b"key_file="].iter().find_map(|name| word.strip_prefix(*name))
+            {
+                ensure!(!path.trim_ascii_end().is_empty(), "key-file= needs the path of a file");
+                options.key_file = Some(OsStr::from_bytes(path.trim_ascii_end()).into());
                 continue;
             }
             match [b"on-event=", b"on_event="].iter().find_map(|name| word.strip_prefix(*name)) {
@@ -151,7 +160,7 @@ mod tests {
     #[test]
     fn what_fstab_passes_is_ignored() {
         let list = "defaults,nofail,_netdev,noauto,users,x-systemd.automount,comment=a,,wait=1.5";
-        let Options { settings, remount } = parse(list).unwrap();
+        let Options { settings, remount, .. } = parse(list).unwrap();
         assert_eq!(settings.pool.wait, Duration::from_millis(1500));
         assert!(!remount && !settings.pool.read_only && !settings.pool.force);
     }
@@ -174,7 +183,7 @@ mod tests {
     fn slips_are_refused() {
         let slips = "wait wait= wait=-1 wait=nan wait=1e30 disk-timeout=0 force=no ro=1 on-event= \
                      on-event=/ allow_others wait=2y disk-timeout=0s snapdir snapdir= snapdir=. \
-                     snapdir=.. snapdir=a/b snapdir=/a snapdir=a/ spare-after=-1";
+                     snapdir=.. snapdir=a/b snapdir=/a snapdir=a/ spare-after=-1 key-file key-file=";
         for word in slips.split(' ') {
             assert!(parse(word).is_err(), "{word}");
         }

@@ -32,7 +32,9 @@ pub fn describe_damage(report: &Report) -> String {
         format!("Damaged beyond repair: {files}. Everything else is readable.")
     }];
     lines.extend(report.damaged_files.paths.iter().map(|path| format!("  {path}")));
-    if report.damaged_files.partial || status.has_unlisted_damage {
+    if status.lacks_key {
+        lines.push("  (to see their names, give --key-file or mount the pool)".into());
+    } else if report.damaged_files.partial || status.has_unlisted_damage {
         lines.push("  (this list is not complete)".into());
     }
     lines.join("\n")

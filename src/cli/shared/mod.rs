@@ -5,6 +5,7 @@ pub mod duration;
 pub mod health;
 pub mod job;
 pub mod output;
+pub mod passphrase;
 pub mod paths;
 pub mod target;
 pub mod transfer;

@@ -15,7 +15,7 @@ use crate::daemon::{self, Service, Unreadable};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
 use crate::fuse::{self, MountEntry};
-use crate::pool::{Options, Status};
+use crate::pool::{Options, Status, Unlock};
 use crate::text::plain;
 
 /// A mount is listed a moment before its daemon listens.
@@ -122,7 +122,7 @@ impl Target {
     }
 
     /// Takes a path in a mounted pool, or the directories of a pool whether it is mounted or not.
-    pub fn find(typed: &[PathBuf], access: Access) -> Result<Target> {
+    pub fn find(typed: &[PathBuf], access: Access, unlock: Unlock) -> Result<Target> {
         if let [only] = typed
             && let mountpoint = widen_to_pool(only)?
             && find_mount(&mountpoint).is_ok()
@@ -136,7 +136,7 @@ impl Target {
             return Ok(Target::Mounted { client, mountpoint });
         }
         let look = access == Access::Look;
-        let options = Options { read_only: look, salvage: look, ..Options::default() };
+        let options = Options { read_only: look, salvage: look, unlock, ..Options::default() };
         let pool = daemon::open_pool(&disks, &options).map_err(|error| match typed {
             // Most likely the mountpoint of a pool that is not mounted.
             [only]

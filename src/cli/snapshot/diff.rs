@@ -8,6 +8,7 @@ use serde_json::json;
 use super::{named, snapshots};
 use crate::cli::EXIT_OK;
 use crate::cli::shared::output::say;
+use crate::cli::shared::passphrase::KeyFile;
 use crate::cli::shared::target::{Access, Target};
 use crate::control::{DiffLine, Part, Request, SnapshotRequest};
 use crate::fs::{Fate, Kind};
@@ -20,6 +21,8 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    key: KeyFile,
     /// The pool's mountpoint, a path inside it, or its directories joined by colons
     #[arg(value_name = "MNT")]
     pool: PathBuf,
@@ -32,7 +35,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let mut target = Target::find(&[args.pool], Access::Look)?;
+    let mut target = Target::find(&[args.pool], Access::Look, args.key.or_ask()?)?;
     let all = snapshots(&mut target, false)?;
     let id = |name: &str| named(&all, name).map(|snapshot| snapshot.id);
     let (from, to) = (id(&args.from)?, args.to.as_deref().map(id).transpose()?);

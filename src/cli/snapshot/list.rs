@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::{snapshots, utc};
 use crate::cli::EXIT_OK;
 use crate::cli::shared::output::{Align, say, table};
+use crate::cli::shared::passphrase::KeyFile;
 use crate::cli::shared::target::{Access, Target};
 use crate::control::SnapshotInfo;
 use crate::text::{plain, size};
@@ -18,13 +19,15 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    key: KeyFile,
     /// The pool's mountpoint, a path inside it, or its directories
     #[arg(value_name = "MNT|DIR", required = true)]
     pool: Vec<PathBuf>,
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let all = snapshots(&mut Target::find(&args.pool, Access::Look)?, true)?;
+    let all = snapshots(&mut Target::find(&args.pool, Access::Look, args.key.or_ask()?)?, true)?;
     say(if args.json { format!("{:#}", as_json(&all)) } else { as_text(&all) })?;
     Ok(EXIT_OK)
 }

@@ -7,12 +7,13 @@ use super::{Args, View, json, prometheus, text};
 use crate::cli::shared::output::{complain, say};
 use crate::cli::{EXIT_DATA_UNAVAILABLE, EXIT_FAILURE};
 use crate::fuse;
+use crate::pool::Unlock;
 use crate::text::plain;
 
 pub fn run(args: &Args) -> Result<u8> {
     let (mut views, mut codes) = (Vec::new(), Vec::new());
     for mountpoint in fuse::mountpoints() {
-        let view = View::of(std::slice::from_ref(&mountpoint));
+        let view = View::of(std::slice::from_ref(&mountpoint), Unlock::Never);
         codes.push(view.as_ref().map_or(EXIT_FAILURE, View::exit_code));
         match view {
             Ok(view) => views.push(view),

@@ -45,6 +45,7 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         obstacles: Default::default(),
         features: roster.flags().names(),
         spares: roster.spares.iter().map(|spare| describe_spare(spare, &found)).collect(),
+        lacks_key: roster.envelope.is_some(),
         disks,
     })
 }

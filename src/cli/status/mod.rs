@@ -15,12 +15,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::shared::output::say;
+use super::shared::passphrase::KeyFile;
 use super::shared::paths;
 use super::shared::target::{Access, Target};
 use super::{EXIT_ATTENTION, EXIT_DATA_UNAVAILABLE, EXIT_OK};
 use crate::control::{Identity, Report};
 use crate::daemon::Unreadable;
-use crate::pool::PoolState;
+use crate::pool::{PoolState, Unlock};
 
 /// Show a pool's state, space, disks, jobs and damaged files, and what to do next
 ///
@@ -34,6 +35,8 @@ pub struct Args {
     /// Print metrics in Prometheus's text format
     #[arg(long, conflicts_with = "json")]
     prometheus: bool,
+    #[command(flatten)]
+    key: KeyFile,
     /// The pool's mountpoint, a path inside it, or its directories
     #[arg(value_name = "MNT|DIR")]
     pool: Vec<PathBuf>,
@@ -52,7 +55,7 @@ pub fn run(args: Args) -> Result<u8> {
     if args.pool.is_empty() {
         return every::run(&args);
     }
-    let view = View::of(&args.pool)?;
+    let view = View::of(&args.pool, args.key.if_given()?)?;
     say(if args.json {
         format!("{:#}", json::render(&view))
     } else if args.prometheus {
@@ -64,8 +67,8 @@ pub fn run(args: Args) -> Result<u8> {
 }
 
 impl View {
-    fn of(typed: &[PathBuf]) -> Result<View> {
-        let mut target = match Target::find(typed, Access::Look) {
+    fn of(typed: &[PathBuf], unlock: Unlock) -> Result<View> {
+        let mut target = match Target::find(typed, Access::Look, unlock) {
             Ok(target) => target,
             Err(error) => return View::of_labels(typed, error.downcast()?),
         };

@@ -39,6 +39,9 @@ pub(super) fn handle(service: &Service, request: SnapshotRequest, tell: Tell<'_>
 }
 
 pub(super) fn retained(volume: &Volume) -> Retained {
+    if volume.lacks_key() {
+        return Retained::default();
+    }
     let sharing = volume.sharing().ok();
     Retained {
         snapshots: Some(volume.snapshot_count() as u64),

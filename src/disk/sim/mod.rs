@@ -4,6 +4,7 @@ mod counts;
 mod drive;
 mod file;
 mod handle;
+mod secrets;
 mod tests;
 
 use std::collections::BTreeMap;
@@ -22,6 +23,7 @@ use self::drive::HandleId;
 pub use self::drive::{Ailments, Drive, Files};
 pub use self::file::Loss;
 use self::handle::Handle;
+use self::secrets::Secrets;
 use super::{Disk, Host, Space};
 
 /// Drives are numbered in the order they were made.
@@ -44,6 +46,7 @@ struct Shared {
 
 struct Machine {
     rng: Rng,
+    secrets: Secrets,
     drives: Vec<Drive>,
     mounts: BTreeMap<PathBuf, DriveId>,
     /// The handles that still work, and their drives.
@@ -60,6 +63,7 @@ impl Machine {
     fn new(seed: u64, drives: Vec<Drive>) -> Machine {
         Machine {
             rng: Rng::with_seed(seed),
+            secrets: Secrets::new(seed),
             drives,
             mounts: BTreeMap::new(),
             handles: BTreeMap::new(),
@@ -75,7 +79,7 @@ impl Machine {
         let mut copy = Machine::new(self.rng.u64(..), self.drives.clone());
         copy.drives.iter_mut().for_each(|drive| drive.locks.clear());
         (copy.mounts, copy.last_handle) = (self.mounts.clone(), self.last_handle);
-        copy.clock = self.clock;
+        (copy.clock, copy.secrets) = (self.clock, self.secrets.fork());
         SimHost::running(copy, None)
     }
 
@@ -298,5 +302,13 @@ impl Host for SimHost {
 
     fn random(&self) -> u64 {
         self.shared.machine.lock().rng.u64(..)
+    }
+
+    fn fill_secret(&self, bytes: &mut [u8]) -> io::Result<()> {
+        self.shared.machine.lock().secrets.fill(bytes)
+    }
+
+    fn note_nonce(&self, nonce: u128) {
+        self.shared.machine.lock().secrets.note_nonce(nonce);
     }
 }

@@ -1,9 +1,10 @@
 //! The bytes of every record, as `docs/format-files.md` gives them. These must never change.
 
 use serde_bytes::ByteBuf;
+use twox_hash::XxHash3_64;
 
 use super::*;
-use crate::fs::records::{Bucket, Target, name_key, orphan_key, symlink_key};
+use crate::fs::records::{Bucket, Target, hashed_key, name_key, orphan_key, symlink_key};
 use crate::meta::Key;
 
 #[test]
@@ -43,17 +44,23 @@ fn kinds_keep_their_numbers() {
 
 #[test]
 fn names_keep_their_hash() {
+    let fs = Fixture::new();
+    let (volume, salted) = (fs.volume(), XxHash3_64::oneshot_with_seed);
+    assert_eq!(volume.hash_name(9, b"user.a"), salted(volume.salt(), b"user.a"));
+    let name_key = |table, inode, name, salt| hashed_key(table, inode, salted(salt, name));
     // XXH3 of no bytes with seed 0 is 0x2d06800538d394c2.
-    assert_eq!(name_key(Table::Entry, 9, b"", 0), Key::new(Table::Entry, 9, 0x1683_4002_9c69_ca61));
-    assert_eq!(name_key(Table::Xattr, 9, b"user.a", 42).minor, 0x2937_9102_3014_bf55);
+    assert_eq!(
+        name_key(Table::Entry, 9, &b""[..], 0),
+        Key::new(Table::Entry, 9, 0x1683_4002_9c69_ca61)
+    );
+    assert_eq!(name_key(Table::Xattr, 9, &b"user.a"[..], 42).minor, 0x2937_9102_3014_bf55);
 }
 
 #[test]
 fn operations_store_the_documented_records() {
     let fs = Fixture::new();
     let stored = |key| fs.volume().get(key).unwrap().unwrap().to_vec();
-    let bucket =
-        |table, inode, name: &[u8]| stored(name_key(table, inode, name, fs.volume().salt()));
+    let bucket = |table, inode, name: &[u8]| stored(name_key(table, inode, name, fs.volume()));
     let link = fs.symlink(ROOT, os("ab"), os("../c"), OWNER).unwrap().inode;
     fs.set_xattr(link, os("trusted.a"), b"xyz", XattrMode::Any).unwrap();
 
@@ -72,7 +79,7 @@ fn names_with_one_hash_share_a_bucket() {
     let twin: Bucket<Target> =
         vec![(ByteBuf::from("twin"), Target { inode: 77, kind: Kind::Fifo })];
     let mut change = Change::default();
-    change.put(name_key(Table::Entry, ROOT, b"a", fs.volume().salt()), codec::encode(&twin));
+    change.put(name_key(Table::Entry, ROOT, b"a", fs.volume()), codec::encode(&twin));
     fs.volume().apply(change).unwrap();
 
     assert_eq!(errno(fs.lookup(ROOT, os("a"))), libc::ENOENT);

@@ -184,8 +184,8 @@ impl Sender<'_> {
         after: Option<&ByteBuf>,
         item: impl Fn(ByteBuf, Option<T>) -> Item,
     ) -> Result<()> {
-        let salt = self.filesystem.volume.salt();
-        let after = after.map(|name| (name_key(table, pair.file, name, salt).minor, name));
+        let volume = &self.filesystem.volume;
+        let after = after.map(|name| (name_key(table, pair.file, name, volume).minor, name));
         pair.for_each_record(table, after.map_or(0, |(hash, _)| hash), |hash, older, newer| {
             let bucket = |record: Option<Bytes>| -> Result<Bucket<T>> {
                 Ok(record.map(|bytes| codec::decode(&bytes)).transpose()?.unwrap_or_default())

@@ -282,7 +282,7 @@ impl<'a> Stager<'a> {
         value: Option<T>,
     ) -> Result<Option<T>> {
         let volume = &self.filesystem.volume;
-        let key = name_key(table, self.progress.position.file, &name, volume.salt());
+        let key = name_key(table, self.progress.position.file, &name, volume);
         let record = volume.staged(key)?.map_or_else(|| self.in_older(key), Ok)?;
         let mut bucket: Bucket<T> =
             record.map(|bytes| codec::decode(&bytes)).transpose()?.unwrap_or_default();

@@ -111,6 +111,10 @@ impl Pool {
             &identity,
             Seat::Ready { drive, free_bytes: candidate.space.available_bytes },
         );
+        if label.roster.envelope != roster.envelope && self.volume.may_write() {
+            // The passphrase was changed while it was away. A failure is told as an event.
+            roster.spare(label.serial).into_iter().for_each(|spare| drop(self.try_out(spare)));
+        }
         Ok(())
     }
 
@@ -143,21 +147,25 @@ impl Pool {
         (sought, ready)
     }
 
-    /// Proves that every spare can still be read and written, for a scrub.
-    pub fn check_spares(&self) {
+    /// Proves that every spare can still be read and written, for a scrub. Returns those that cannot.
+    pub fn check_spares(&self) -> Vec<Identity> {
         let _searching = self.searching.lock();
         // Each failure is told as an event.
-        self.disks.spares().iter().for_each(|spare| drop(self.try_out(spare)));
+        let failed = self.disks.spares().into_iter().filter(|spare| self.try_out(spare).is_err());
+        failed.map(|spare| spare.identity).collect()
     }
 
-    /// Reads a spare's label from the device and writes it back, which mends a bad copy. That may
-    /// wait for it to spin up, so the committer should not be held.
+    /// Reads a spare's label from the device and writes it back, which mends a bad copy and
+    /// replaces an old wrapped key. That may wait for it to spin up, so the committer should not be held.
     pub(super) fn try_out(&self, spare: &Spare) -> Result<(Arc<Drive>, u64)> {
-        let serial = spare.identity.serial;
+        let (serial, envelope) = (spare.identity.serial, self.disks.roster().envelope);
         self.measure_after(spare, move |disk| {
             label::LABEL_FILES.iter().for_each(|&file| disk.drop_cache(file, 0, u64::MAX));
             match label::read(disk) {
-                Found::Label(label) if label.serial == serial => label.write(disk),
+                Found::Label(mut label) if label.serial == serial => {
+                    label.roster.envelope = envelope;
+                    label.write(disk)
+                }
                 _ => Err(io::Error::other("its label is gone or cannot be read")),
             }
         })

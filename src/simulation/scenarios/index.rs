@@ -26,7 +26,7 @@ fn all_keys() -> RangeInclusive<Key> {
 }
 
 impl Site {
-    fn store(&self) -> &Store {
+    pub fn store(&self) -> &Store {
         self.pool.volume().layers().0
     }
 

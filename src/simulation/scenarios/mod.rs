@@ -9,6 +9,7 @@ mod costs;
 mod crowding;
 mod cuts;
 mod deferring;
+mod encryption;
 mod fast;
 mod features;
 mod filling;

@@ -20,7 +20,7 @@ use super::chosen_seeds;
 use crate::sabotage::Omit;
 
 const SEEDS: Range<u64> = 0..600;
-const BRIM_SEEDS: Range<u64> = 0..39;
+const BRIM_SEEDS: Range<u64> = 0..42;
 /// Each left-out step is caught well within this many schedules.
 const TEETH_SEEDS: Range<u64> = 0..3000;
 
@@ -91,6 +91,7 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
         "set compression",
         "mount with chunks",
         "restripe with chunks",
+        "nonce",
     ];
     run_schedules(SEEDS, |seed| World::new(seed, None).run(), &rare);
 }

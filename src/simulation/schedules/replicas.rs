@@ -8,7 +8,7 @@ use crate::disk::sim::{DriveId, SimHost};
 use crate::fs::transfer::{Order, Terms};
 use crate::fs::{Owner, ROOT, in_snapshot};
 use crate::pool::{CreateOptions, Options};
-use crate::simulation::rig::Rig;
+use crate::simulation::rig::{Rig, encryption};
 use crate::volume::Snapshot;
 
 const TERMS: Terms = Terms { rolls_back: true, lock: None, is_resumable: true };
@@ -25,7 +25,9 @@ pub fn run(seed: u64) -> Check<Tally> {
     let (mut world, host) = (World::new(seed, None), SimHost::new(seed));
     world.shares.0 = true;
     let drives = Vec::from_iter((0..4).map(|_| host.add_drive(64 << 20)));
-    let rig = Rig::create(&host, &drives, &CreateOptions::new("evenodd".parse().unwrap()));
+    let mut options = CreateOptions::new("evenodd".parse().unwrap());
+    options.encryption = seed.is_multiple_of(3).then(encryption);
+    let rig = Rig::create(&host, &drives, &options);
     let mut replica = Replica { host, drives, rig, had: Vec::new() };
     let usual: [(u32, Action); 6] = [
         (40, World::change_contents),

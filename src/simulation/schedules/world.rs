@@ -13,7 +13,7 @@ use super::snapshots::Snapshots;
 use crate::disk::sim::{DriveId, Files, SimHost};
 use crate::pool::{CreateOptions, Options, Pool};
 use crate::sabotage::Omit;
-use crate::simulation::rig::{Rig, homes};
+use crate::simulation::rig::{Rig, encryption, homes};
 
 /// Codes with a number of disks that fits each.
 const LAYOUTS: [(&str, usize); 23] = [
@@ -142,8 +142,13 @@ impl World {
         log::debug!("{code} on {count} + {fast_count} drives; tight: {is_tight}, mixed: {mixed}");
 
         let (paths, metadata_paths) = (homes(&drives[..count]), homes(&drives[count..]));
-        let options =
-            CreateOptions { code: code.parse().unwrap(), live_superparity, metadata_paths };
+        let encryption = matches!(seed % 7, 4 | 5).then(encryption);
+        let options = CreateOptions {
+            code: code.parse().unwrap(),
+            live_superparity,
+            metadata_paths,
+            encryption,
+        };
         let tolerance = Pool::create(host.clone(), &paths, &options).unwrap().tolerance;
         let spare_after = super::spares::patience(seed);
         let options = Options { omit, spare_after, ..Options::default() };
@@ -236,6 +241,7 @@ impl World {
         self.check_all()?;
         self.delete_everything()?;
         self.count_io();
+        self.tally.add_to("nonce", self.host.nonce_count());
         Ok(())
     }
 

@@ -56,10 +56,11 @@ pub(super) struct Account {
     pub refused: Option<(Lack, bool)>,
     /// The records for which the files last failed to grow, until they grow again.
     pub unmet_bytes: u64,
+    pub is_encrypted: bool,
 }
 
 impl Account {
-    pub fn new(ledger: Ledger) -> Account {
+    pub fn new(ledger: Ledger, is_encrypted: bool) -> Account {
         Account {
             next_band: ledger.next_band,
             ledger,
@@ -73,6 +74,7 @@ impl Account {
             strongest_tolerance: 0,
             refused: None,
             unmet_bytes: 0,
+            is_encrypted,
         }
     }
 

@@ -56,13 +56,14 @@ impl Space {
         if !ledger.adds_up() {
             return Err(Error::Damaged);
         }
+        let account = Mutex::new(Account::new(ledger, store.secrecy().is_encrypted()));
         Ok(Space {
             disks,
             store,
             backlogs,
             growth: Mutex::default(),
             placement: RwLock::new(placement),
-            account: Mutex::new(Account::new(ledger)),
+            account,
         })
     }
 
@@ -190,7 +191,12 @@ impl Space {
             }
             let mut account = self.account.lock();
             let used_bytes = rooms.iter().map(|room| account.band_bytes(room.disk)).max();
-            let band = placement.next_band(account.next_band, &rooms, used_bytes.unwrap_or(0));
+            let band = placement.next_band(
+                account.next_band,
+                &rooms,
+                used_bytes.unwrap_or(0),
+                account.is_encrypted,
+            );
             account.exhausted = band.is_none();
             drop(account);
             let Some(band) = band else { return Ok(false) };

@@ -57,7 +57,13 @@ impl Placement {
     }
 
     /// The next band of a pool whose disks hold about `used_bytes` of bands each.
-    pub fn next_band(&self, id: BandId, rooms: &[Room], used_bytes: u64) -> Option<Band> {
+    pub fn next_band(
+        &self,
+        id: BandId,
+        rooms: &[Room],
+        used_bytes: u64,
+        is_encrypted: bool,
+    ) -> Option<Band> {
         let (code, open) = self.choose(rooms)?;
         let capacity_bytes = open.iter().map(|room| room.capacity_bytes).min()?;
         let free_bytes = open.iter().map(|room| room.free_bytes).min()?;
@@ -69,7 +75,7 @@ impl Placement {
         if !self.code.is_grid() {
             disks.rotate_left(id.0 as usize % open.len());
         }
-        Some(Band { id, code, disks, stripes })
+        Some(Band { id, code, disks, stripes, is_encrypted })
     }
 }
 

@@ -5,6 +5,7 @@
 
 use super::Space;
 use super::account::Account;
+use crate::crypt::STAMP_BYTES;
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::{Allocation, Sizes, index_floor_bytes};
@@ -40,9 +41,20 @@ fn whole_pages(bytes: u64) -> u64 {
 }
 
 impl Account {
+    /// The most that the store makes of records that were counted as `bytes`. Whoever counts
+    /// allows at least 26 bytes for each record that is encrypted, so this has room for its stamp.
+    fn when_stored(&self, bytes: u64) -> u64 {
+        if self.is_encrypted { bytes + bytes / 4 * 5 } else { bytes }
+    }
+
+    /// What a block's stamp adds to its stripe's record.
+    pub fn stamp_bytes(&self) -> u64 {
+        if self.is_encrypted { STAMP_BYTES as u64 } else { 0 }
+    }
+
     /// What the files must be to take `more_bytes` of records as well.
     pub fn need(&self, sizes: &Sizes, more_bytes: u64, effect: Effect) -> Allocation {
-        let accepted_bytes = self.reserved_bytes + more_bytes;
+        let accepted_bytes = self.when_stored(self.reserved_bytes + more_bytes);
         let eighth_bytes = sizes.journal_bytes / 8;
         // A frame has a group's records, its last updates in place, and the gaps that it filled.
         let frame_bytes = accepted_bytes + self.stripe_bytes + 3 * eighth_bytes;
@@ -55,10 +67,13 @@ impl Account {
             Effect::Adds => 7 * eighth_bytes,
         };
         // Nobody asks before a disk misses a band, or a commit ends in a half-empty stripe.
+        // Stamps can also make that stripe's record longer than the floor allows for rewriting.
         let unasked_bytes = self.band_count() * (BAND_BYTES + MARK_BYTES * MARKED_DISKS)
-            + self.stripe_bytes / BLOCK_BYTES as u64 * 16;
-        let content_bytes =
-            sizes.index_used_bytes + sizes.recent_bytes + accepted_bytes + self.logged_bytes;
+            + self.stripe_bytes / BLOCK_BYTES as u64 * (16 + 3 * self.stamp_bytes());
+        let content_bytes = sizes.index_used_bytes
+            + sizes.recent_bytes
+            + accepted_bytes
+            + self.when_stored(self.logged_bytes);
         let index_bytes = index_floor_bytes(content_bytes) + unasked_bytes;
         Allocation { journal_bytes, index_bytes: whole_pages(index_bytes + kept_bytes) }
     }
@@ -85,7 +100,8 @@ impl Account {
     pub fn copy_room(&self, sizes: &Sizes) -> Allocation {
         let kept = self.kept(sizes);
         Allocation {
-            index_bytes: kept.index_bytes + self.free_blocks() * USUAL_BLOCK_BYTES,
+            index_bytes: kept.index_bytes
+                + self.free_blocks() * (USUAL_BLOCK_BYTES + self.stamp_bytes()),
             ..kept
         }
     }
@@ -195,7 +211,7 @@ impl Space {
     pub(super) fn need_at_rest(&self) -> Allocation {
         let (account, sizes) = (self.account.lock(), self.store.sizes());
         let need = account.need(&Sizes { recent_bytes: 0, ..sizes }, 1024, Effect::Adds);
-        let less = |bytes: u64| bytes.saturating_sub(account.reserved_bytes);
+        let less = |bytes: u64| bytes.saturating_sub(account.when_stored(account.reserved_bytes));
         Allocation { journal_bytes: less(need.journal_bytes), index_bytes: less(need.index_bytes) }
     }
 }

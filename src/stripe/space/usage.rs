@@ -25,8 +25,9 @@ impl Space {
     /// The pool's space, as last measured.
     pub fn usage(&self) -> Usage {
         let (rooms, is_stuck) = (self.rooms(Claim::User, Copies::Trimmed), self.index_is_stuck());
-        // The checksums of new data will take their share of the room.
-        let unallocated_bytes = usable_bytes(&self.placement(), &rooms) / 100 * 99;
+        // The checksums of new data will take their share of the room, and so will its stamps.
+        let percent = if self.store.secrecy().is_encrypted() { 97 } else { 99 };
+        let unallocated_bytes = usable_bytes(&self.placement(), &rooms) / 100 * percent;
         let index_bytes = self.store.sizes().index_used_bytes;
         let account = self.account.lock();
         let Ledger { live_blocks, garbage_blocks, .. } = account.ledger;

@@ -47,6 +47,22 @@ check_umount_waits() {
     cmp expected "$mnt/unsynced"
 }
 
+# The manual's line, with no terminal, as at boot and from twillfs@.service.
+check_key_file() {
+    local secret=("$work"/secret{1..3}) key="$work/the key"
+    mkdir "${secret[@]}"
+    head -c 32 /dev/urandom | base64 >"$key"
+    twillfs create --encrypt --key-file "$key" "${secret[@]}"
+    manual_example encryption.md key-file=/etc |
+        sed "s|/mnt/disk|$work/secret|g; s|/srv/backup|${mnt// /\\\\040}|; s|/etc/twillfs.key|${key// /\\\\040}|" >fstab
+    setsid --wait mount --fstab fstab --target "$mnt"
+    cp expected "$mnt/file"
+    rm "$key"
+    check_remount --fstab fstab
+    umount "$mnt"
+    refuses 32 setsid --wait mount --fstab fstab --target "$mnt"
+}
+
 suite() {
     install_privately
     mnt="$work/the pool"
@@ -104,4 +120,5 @@ suite() {
     umount "$mnt"
     refuses 32 mount -t twillfs "${disks[0]}" "$mnt"
     refuses 1 is_mounted
+    check_key_file
 }
