@@ -114,7 +114,7 @@ fn a_pool_at_the_brim_keeps_its_copies_mounts_deletes_and_gets_its_space_back() 
 fn a_replica_has_each_snapshot_whole_or_not_at_all_through_crashes_on_both_sides() {
     let rare =
         ["crash of a sender", "crash in a landing", "resume a transfer", "roll a replica back"];
-    run_schedules(0..40, replicas::run, &rare);
+    run_schedules(0..70, replicas::run, &rare);
 }
 
 /// Asserts that data, and not merely tidiness, is seen to suffer without the step.
