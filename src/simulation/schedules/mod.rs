@@ -117,6 +117,11 @@ fn a_replica_has_each_snapshot_whole_or_not_at_all_through_crashes_on_both_sides
     run_schedules(0..70, replicas::run, &rare);
 }
 
+#[test]
+fn an_encrypted_pool_gets_back_the_long_journal_of_a_disk_that_was_away() {
+    assert_eq!(World::tight(124).run_at_the_brim().err(), None);
+}
+
 /// Asserts that data, and not merely tidiness, is seen to suffer without the step.
 fn assert_is_missed(step: Omit) {
     let loses_data = |&seed: &u64| {
