@@ -151,11 +151,8 @@ impl Store {
         let (mut writes, count) = (Writes::new(disks), self.tail.lock().sequence as usize);
         let survey = (count > 0).then(|| self.survey_frames());
         let frames = survey.map_or(Vec::new(), |survey| survey.frames);
-        if self.secrecy.is_encrypted() {
-            // Room for stamps lengthens the journal. The next mount would make every copy as long
-            // as one that was away when the others were cut.
-            writes.set_length(id, FileId::Journal, self.whole_lengths().journal_bytes);
-        }
+        // The next mount would make every copy as long as one that was away when the others were cut.
+        writes.set_length(id, FileId::Journal, self.whole_lengths().journal_bytes);
         for frame in frames.iter().take(count) {
             writes.write(id, FileId::Journal, frame.offset, vec![frame.bytes.clone()]);
         }
