@@ -123,7 +123,7 @@ fn root_without_the_capability_is_told_of_it() {
 }
 
 #[test]
-fn only_a_kernel_that_is_safe_without_them_stops_sending_opens() {
+fn every_kernel_asks_before_each_open_so_that_it_can_be_refused() {
     sandboxed(|| {
         let pool = Pool::blank("pool", &[DISK; 4]);
         pool.create("");
@@ -140,7 +140,7 @@ fn only_a_kernel_that_is_safe_without_them_stops_sending_opens() {
             fs::read_to_string("log").unwrap().to_uppercase().matches(" OPEN ").count()
         };
         assert_eq!(count_opens("setarch --uname-2.6"), 5);
-        assert_eq!(count_opens(""), if kernel_is_at_least([6, 18, 5]) { 1 } else { 5 });
+        assert_eq!(count_opens(""), 5);
     });
 }
 
