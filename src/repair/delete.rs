@@ -20,6 +20,13 @@ pub struct Delete {
     waiting: Option<String>,
 }
 
+impl Delete {
+    fn end(&mut self) -> Stride {
+        let has_run = std::mem::take(self).held_bytes.is_some();
+        if has_run { Stride::Settled(JobKind::Delete, Outcome::default()) } else { Stride::Idle }
+    }
+}
+
 impl Job for Delete {
     fn resume(_: &Pool) -> Delete {
         Delete::default()
@@ -28,9 +35,7 @@ impl Job for Delete {
     fn step(&mut self, pool: &Pool, turn: Turn) -> Result<Stride> {
         let volume = pool.volume();
         if !volume.has_shared_to_free() {
-            let has_run = std::mem::take(self).held_bytes.is_some();
-            let settled = Stride::Settled(JobKind::Delete, Outcome::default());
-            return Ok(if has_run { settled } else { Stride::Idle });
+            return Ok(self.end());
         }
         let now_with = (volume.snapshot_count(), volume.ledger().live_blocks);
         self.failed.take_if(|_| now_with.0 < self.failed_with.0 || now_with.1 < self.failed_with.1);
@@ -42,8 +47,15 @@ impl Job for Delete {
             self.held_bytes = volume.snapshot_bytes().ok();
         }
         self.waiting = match volume.free_shared() {
-            Ok(has_worked) if has_worked || !volume.has_shared_to_free() => None,
-            Ok(_) => Some("the index is full; delete the oldest snapshot or some files".to_owned()),
+            // By its next turn a busy writer would have left more, and no other job would get one.
+            Ok(_) if !volume.has_shared_to_free() => {
+                volume.note_activity();
+                return Ok(self.end());
+            }
+            Ok(true) => None,
+            Ok(false) => {
+                Some("the index is full; delete the oldest snapshot or some files".to_owned())
+            }
             Err(error) => Some(error.to_string()),
         };
         let rest = Rest::after(self.failed.as_ref(), FIRST_REST, volume, turn.arrivals);

@@ -73,7 +73,7 @@ impl Volume {
         }
         if let Some(data) = &change.data {
             bytes += data.inlinable().map(|(_, length)| EXTENT_BYTES + length).sum::<u64>();
-            bytes += self.bytes_to_share(data)? + self.bytes_to_cut_chunks(data);
+            bytes += self.bytes_to_share(data)? + self.bytes_to_cut_chunks(data)?;
         }
         if let Some(DataChange { file, punch: Some(range), .. }) = &change.data {
             // One more for the extent that it may split.

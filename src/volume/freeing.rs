@@ -47,20 +47,20 @@ impl Volume {
         }
         self.prefetch_merge()?;
         let committer = self.lock()?;
-        let mut outcome = Ok(false);
+        let (mut has_worked, mut damage) = (false, None);
+        // A step of each kind, since a busy writer leaves more of some with every commit.
         for step in [Committer::release_some, Committer::drop_some, Committer::merge_some] {
             match step(&committer) {
-                Ok(false) => {}
-                Ok(true) => {
-                    self.space.forget_refusal();
-                    return Ok(true);
-                }
+                Ok(worked) => has_worked |= worked,
                 // Damage to one kind must not keep the space of the others too.
-                Err(Error::Damaged) => outcome = Err(Error::Damaged),
+                Err(Error::Damaged) => damage = Some(Error::Damaged),
                 Err(error) => return Err(error),
             }
         }
-        outcome
+        if has_worked {
+            self.space.forget_refusal();
+        }
+        damage.filter(|_| !has_worked).map_or(Ok(has_worked), Err)
     }
 }
 

@@ -151,3 +151,22 @@ fn an_extent_that_a_snapshot_has_in_very_many_pieces_is_punched_in_steps() {
     site.forget(&kept);
     assert_eq!(site.live_blocks(), 0);
 }
+
+#[test]
+fn a_writer_that_deletes_a_clone_in_every_commit_holds_up_no_job() {
+    let mut site = Site::usual();
+    let kept = site.snapshot();
+    site.put("large", STRIPE);
+    site.fs.delete_snapshot(kept.id).unwrap();
+    let scrub = JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None };
+    site.repair.start(scrub).unwrap();
+    let is_done = (0..200).any(|_| {
+        site.copy("large", "copy");
+        site.sync();
+        site.delete("copy");
+        site.sync();
+        site.repair.step();
+        site.repair.jobs().is_empty()
+    });
+    assert!(is_done, "{:?}", site.repair.jobs());
+}

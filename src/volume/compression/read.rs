@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
@@ -84,6 +85,8 @@ impl Volume {
             let frame = &heap.at(chunk.stored())[..chunk.frame_bytes as usize];
             let bytes = frames::decompress(frame, chunk.held.count_ones() as usize)?;
             let contents = Contents { chunk, bytes };
+            // The totals may have been unreadable when the pool was opened.
+            self.chunks.first_unused.fetch_max(chunk.range().end, Relaxed);
             self.chunks.cache.lock().add(contents.clone());
             Ok(contents)
         };

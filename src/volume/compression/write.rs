@@ -51,12 +51,17 @@ impl Volume {
             |run: &Range<u64>| *run == (0..end) || run.end - run.start >= LEAST_RUN_BLOCKS;
         for run in dirty.all_runs().iter().filter(is_worthy) {
             chosen.insert(run.clone());
+            let version = self.store.version();
             let plain = stored_runs(&self.locate(file, run.clone())?);
             if !plain.is_empty() {
                 plain.iter().for_each(|run| chosen.remove(run));
                 chosen.extend(dirty.punched.within(run.clone()));
                 chosen.extend(self.unsaved(file, run.clone())?.iter());
-                chosen.extend(self.shared_with_others(file, run)?.iter());
+                chosen.extend(self.shared_with_others(file, run.clone())?.iter());
+                // A merge of shadows between those lookups can make a saved block look unsaved.
+                if self.store.version() != version {
+                    chosen.remove(run);
+                }
             }
         }
         Ok(chosen)
@@ -84,8 +89,13 @@ impl Volume {
     }
 
     /// The most that a change adds to the records by cutting into compressed extents.
-    pub(in crate::volume) fn bytes_to_cut_chunks(&self, data: &DataChange) -> u64 {
-        if self.has_had_chunks() { data.written().count() as u64 * EXTENT_BYTES } else { 0 }
+    pub(in crate::volume) fn bytes_to_cut_chunks(&self, data: &DataChange) -> Result<u64> {
+        let mut count = 0;
+        for run in data.written().filter(|_| self.has_had_chunks()) {
+            let found = extents::find(&*self.store, data.file, run)?;
+            count += found.iter().filter(|extent| extent.packed().is_some()).count().max(1);
+        }
+        Ok(count as u64 * EXTENT_BYTES)
     }
 }
 
