@@ -100,3 +100,16 @@ finish_pool() {
     unmount_pool
     if [[ $1 == degraded ]]; then prints_nothing find "${disks[0]}" "${disks[1]}" -mindepth 1; fi
 }
+
+# The last release makes a pool that holds the file `numbers`, and today's program mounts it.
+mount_pool_of_release() {
+    local new=$TWILLFS
+    seq 300000 >numbers
+    TWILLFS=$TWILLFS_RELEASE
+    start_pool healthy
+    cp numbers "$mnt"
+    unmount_pool
+
+    TWILLFS=$new
+    mount_pool
+}

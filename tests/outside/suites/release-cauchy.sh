@@ -6,15 +6,8 @@ checksum_disks() {
 }
 
 suite() {
-    local new=$TWILLFS old=$TWILLFS_RELEASE before
-    seq 300000 >numbers
-    TWILLFS=$old
-    start_pool healthy
-    cp numbers "$mnt"
-    unmount_pool
-
-    TWILLFS=$new
-    mount_pool
+    local old=$TWILLFS_RELEASE before
+    mount_pool_of_release
     twillfs restripe --parity 4 "$mnt"
     cp numbers "$mnt/more"
     unmount_pool
@@ -27,7 +20,7 @@ suite() {
     mount_pool
     twillfs restripe --parity 2 "$mnt"
     unmount_pool
-    TWILLFS=$old
+    export TWILLFS=$old
     mount_pool
     cmp numbers "$mnt/numbers"
     cmp numbers "$mnt/more"

@@ -6,16 +6,9 @@ list_backing_files() {
 }
 
 suite() {
-    local new=$TWILLFS old=$TWILLFS_RELEASE fast=$work/fast before
+    local old=$TWILLFS_RELEASE fast=$work/fast before
     make_disk "$fast"
-    seq 300000 >numbers
-    TWILLFS=$old
-    start_pool healthy
-    cp numbers "$mnt"
-    unmount_pool
-
-    TWILLFS=$new
-    mount_pool
+    mount_pool_of_release
     twillfs add --metadata "$mnt" "$fast"
     eventually test -e "$fast/index"
     eventually state_is healthy
@@ -32,7 +25,7 @@ suite() {
     mount_pool
     twillfs remove "$mnt" "$fast"
     unmount_pool
-    TWILLFS=$old
+    export TWILLFS=$old
     mount_pool
     cmp numbers "$mnt/numbers"
     cmp numbers "$mnt/more"
