@@ -103,6 +103,12 @@ impl Link {
 }
 
 impl Redundancy {
+    /// The disks of a grid that must hold the metadata, so that it is lost only with data.
+    pub fn fixed_copies(&self) -> Vec<DiskId> {
+        let columns = self.grid.as_ref().and_then(|code| code.metadata_columns());
+        columns.into_iter().flatten().map(|column| DiskId(column as u16)).collect()
+    }
+
     /// Whether the loss of this disk costs the data any of its tolerance.
     pub fn counts(&self, id: DiskId) -> bool {
         Some(id) != self.dormant && !self.bandless.contains(&id)

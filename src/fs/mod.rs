@@ -21,7 +21,7 @@ mod records;
 mod rename;
 mod snapshots;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod transaction;
 pub mod transfer;
 mod types;

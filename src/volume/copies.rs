@@ -76,8 +76,8 @@ impl Copies {
     }
 
     fn next_to_fill(&mut self, volume: &Volume, online: &[Member]) -> Option<DiskId> {
-        let (fixed, draining, now) =
-            (volume.fixed_copies(), volume.settings().draining, volume.host().uptime());
+        let fixed = volume.disks.redundancy().fixed_copies();
+        let (draining, now) = (volume.settings().draining, volume.host().uptime());
         let short = staying_copies(volume, online) < volume.wanted_copies();
         self.short_since = short.then(|| self.short_since.unwrap_or(now));
         let may_return = |member: &Member, online: bool| {
@@ -122,7 +122,8 @@ impl Copies {
 
     /// A copy that is not needed, once there are enough without it.
     fn surplus(&self, volume: &Volume, online: &[Member]) -> Option<DiskId> {
-        let (fixed, draining) = (volume.fixed_copies(), volume.settings().draining);
+        let (fixed, draining) =
+            (volume.disks.redundancy().fixed_copies(), volume.settings().draining);
         let spare = staying_copies(volume, online).checked_sub(volume.wanted_copies())?;
         let unneeded = online.iter().filter(|member| match member.metadata {
             MetadataCopy::None => false,

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::clones::CONTAINER;
-use super::compression::HEAP;
+use super::numbers::{CONTAINER, HEAP};
 use super::{Committer, Effect, Version, Volume, extents};
 use crate::error::Result;
 use crate::events::{EventKind, Events};

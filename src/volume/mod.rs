@@ -24,6 +24,7 @@ mod garbage;
 mod group;
 mod handover;
 mod mend;
+mod numbers;
 mod open;
 mod packing;
 mod pending;

@@ -104,18 +104,12 @@ impl Volume {
     pub fn wanted_copies(&self) -> usize {
         let (ledger, tolerance) = (self.ledger(), self.settings.read().tolerance);
         let strongest = ledger.bands_by_tolerance.keys().fold(tolerance, |a, &b| a.max(b));
-        (usize::from(strongest) + 1).max(self.fixed_copies().len())
+        (usize::from(strongest) + 1).max(self.disks.redundancy().fixed_copies().len())
     }
 
     /// Whether the settings or any band name a Cauchy code.
     pub(super) fn uses_cauchy(&self) -> bool {
         self.settings().is_cauchy() || self.space.strongest_band_tolerance().is_some_and(is_cauchy)
-    }
-
-    /// The disks of a grid that must hold the metadata, so that it is lost only with data.
-    pub(super) fn fixed_copies(&self) -> Vec<DiskId> {
-        let columns = self.disks.redundancy().grid.and_then(|code| code.metadata_columns());
-        columns.into_iter().flatten().map(|column| DiskId(column as u16)).collect()
     }
 
     /// Makes a sealed pool writable. Superparity stays valid for the stripes that do not change.

@@ -83,6 +83,6 @@ fn os(name: &str) -> &OsStr {
 }
 
 /// Zero for success.
-fn errno<T>(result: Result<T>) -> i32 {
+pub fn errno<T>(result: Result<T>) -> i32 {
     result.map_or_else(|error| error.errno(), |_| 0)
 }

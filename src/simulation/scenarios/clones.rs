@@ -1,7 +1,6 @@
 //! Clones: copies that share blocks until one of them is written.
 
 use super::site::*;
-use super::snapshots::errno;
 use crate::fs::Allocation;
 use crate::meta::Table;
 use crate::repair::JobRequest;

@@ -3,7 +3,6 @@
 use fastrand::Rng;
 
 use super::site::*;
-use super::snapshots::errno;
 use crate::disk::Host;
 use crate::fs::{self, Allocation, in_snapshot};
 use crate::meta::Table;

@@ -7,7 +7,6 @@ use twox_hash::XxHash3_64;
 
 use super::harm::Seat;
 use super::site::*;
-use super::snapshots::errno;
 use crate::codec;
 use crate::crypt::{Cost, MasterKey, Passphrase};
 use crate::disk::Host;

@@ -12,6 +12,7 @@ use fastrand::Rng;
 use crate::disk::Host;
 use crate::disk::sim::{Counts, DriveId, Loss, SimHost};
 use crate::error::Error;
+pub use crate::fs::tests::errno;
 use crate::fs::{self, InodeId, Kind, NewInode, Owner, ROOT, SetAttributes};
 use crate::pool::{CreateOptions, DiskState, Options, PoolState};
 use crate::repair::{JobRequest, Outcome};

@@ -62,10 +62,6 @@ impl Site {
     }
 }
 
-pub fn errno<T>(result: fs::Result<T>) -> i32 {
-    result.map_or_else(|error| error.errno(), |_| 0)
-}
-
 #[test]
 fn a_blocks_first_overwrite_after_a_snapshot_moves_and_later_ones_are_delta_updates() {
     let mut site = Site::new("evenodd", 6);

@@ -192,8 +192,7 @@ impl Space {
         all.sort_unstable();
         let last_copy = all.iter().rev().nth(self.disks.redundancy().tolerance);
         // A grid's own copies can go nowhere else.
-        let columns = self.disks.redundancy().grid.and_then(|code| code.metadata_columns());
-        let fixed = columns.into_iter().flatten().map(|column| DiskId(column as u16));
+        let fixed = self.disks.redundancy().fixed_copies().into_iter();
         let fixed = fixed.filter_map(|id| self.disks.member(id)).map(|member| limit_bytes(&member));
         fixed.chain(last_copy.copied()).fold(holders_bytes, u64::min)
     }

@@ -14,6 +14,4 @@ pub(super) use self::counts::References;
 pub use self::counts::Sharing;
 pub(super) use self::loans::Loans;
 pub use self::loans::Source;
-
-/// No file has this number.
-pub(super) const CONTAINER: u64 = 0;
+use super::numbers::CONTAINER;

@@ -24,10 +24,9 @@ pub(super) use self::batch::Batch;
 use self::chunk::Totals;
 pub(super) use self::free::drop_later;
 pub use self::setting::{Compressed, Compression};
+use super::numbers::HEAP;
 use crate::meta::{Key, Records, Table};
 
-/// No file has this number.
-pub(super) const HEAP: u64 = 1 << 60;
 const CHUNK_BLOCKS: u64 = 32;
 
 /// The parts of the Chunk table. The numbers are part of the disk format.

@@ -6,9 +6,9 @@ use super::{SnapshotId, Version};
 use crate::error::Result;
 use crate::meta::Records;
 use crate::runs::Runs;
-use crate::volume::clones::{CONTAINER, References};
-use crate::volume::compression::HEAP;
+use crate::volume::clones::References;
 use crate::volume::extents::{self, Extent, Place};
+use crate::volume::numbers::{CONTAINER, HEAP};
 use crate::volume::{BLOCK_BYTES, Volume};
 
 const RECORDS_AT_ONCE: usize = 1024;

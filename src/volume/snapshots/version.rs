@@ -3,17 +3,16 @@
 use std::ops::RangeInclusive;
 
 use crate::meta::Table;
+use crate::volume::numbers::VERSION_BIT;
 
 /// Snapshots are numbered from 1, in the order in which they were taken.
 pub type SnapshotId = u32;
 
 const SNAPSHOT_BITS: u32 = 23;
-/// Not the top bit, which some programs take for a sign.
-const MARK: u64 = 1 << 62;
 
 pub(super) const LAST_SNAPSHOT: SnapshotId = (1 << SNAPSHOT_BITS) - 1;
 /// The first file number that a snapshot cannot hold.
-pub(super) const FILE_LIMIT: u64 = MARK >> SNAPSHOT_BITS;
+pub(super) const FILE_LIMIT: u64 = VERSION_BIT >> SNAPSHOT_BITS;
 
 /// The tables whose `major` is a file, and of which snapshots keep the old records.
 pub const TABLES: &[Table] =
@@ -30,15 +29,16 @@ pub struct Version {
 impl Version {
     /// None for a live file.
     pub const fn of(number: u64) -> Option<Version> {
-        if number & MARK == 0 {
+        if number & VERSION_BIT == 0 {
             return None;
         }
-        let (file, snapshot) = ((number ^ MARK) >> SNAPSHOT_BITS, number as u32 & LAST_SNAPSHOT);
+        let (file, snapshot) =
+            ((number ^ VERSION_BIT) >> SNAPSHOT_BITS, number as u32 & LAST_SNAPSHOT);
         Some(Version { file, snapshot })
     }
 
     pub const fn number(self) -> u64 {
-        MARK | self.file << SNAPSHOT_BITS | self.snapshot as u64
+        VERSION_BIT | self.file << SNAPSHOT_BITS | self.snapshot as u64
     }
 
     /// This shadow and the file's later ones, which follow it in the index.

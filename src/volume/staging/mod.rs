@@ -14,14 +14,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
 
+use super::numbers::HIDDEN_BIT;
 use super::{Change, Volume};
 use crate::codec;
 use crate::disk::{Feature, Features};
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Key, Records, Table};
 
-/// A hidden file's number is the live one's with this bit.
-const HIDDEN: u64 = 1 << 61;
 /// A staged record's `major` is the live table's number above these bits of the live `major`.
 const FILE_BITS: u32 = 48;
 /// The most for a note and its key.
@@ -47,7 +46,7 @@ impl Note {
 }
 
 pub fn hidden_file(file: u64) -> u64 {
-    HIDDEN | file
+    HIDDEN_BIT | file
 }
 
 fn staged_key(live: Key) -> Key {
