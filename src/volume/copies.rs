@@ -24,6 +24,9 @@ pub(super) struct Copies {
     filling: Option<(DiskId, Sweep, u64)>,
     short_since: Option<Duration>,
     failed: BTreeMap<DiskId, Rest>,
+    /// The count of arrivals when each disk's files were last deleted. Any that stay are left alone
+    /// until the next.
+    cleared: BTreeMap<DiskId, u64>,
 }
 
 impl Volume {
@@ -56,7 +59,10 @@ impl Volume {
         }
         let Some(id) = copies.surplus(self, &members) else { return Ok(false) };
         let _committer = self.lock()?;
-        store.drop_copy(id).map(|()| true)
+        copies.cleared.remove(&id);
+        store.drop_copy(id)?;
+        copies.cleared.insert(id, self.arrivals());
+        Ok(true)
     }
 }
 
@@ -126,7 +132,11 @@ impl Copies {
             (volume.disks.redundancy().fixed_copies(), volume.settings().draining);
         let spare = staying_copies(volume, online).checked_sub(volume.wanted_copies())?;
         let unneeded = online.iter().filter(|member| match member.metadata {
-            MetadataCopy::None => false,
+            // A crash or a fault may have come between giving a copy up and deleting its files.
+            MetadataCopy::None => {
+                volume.space.has_copy_files(member.id)
+                    && self.cleared.get(&member.id) != Some(&volume.arrivals())
+            }
             _ if fixed.contains(&member.id) => false,
             MetadataCopy::Behind(_) => true,
             _ if Some(member.id) == draining => true,

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::harm::is_band;
 use super::site::*;
+use crate::disk::sim::Loss;
 use crate::disk::{BandId, FileId};
 use crate::fs::{self, Allocation, ROOT, RenameMode, XattrMode};
 use crate::meta::{
@@ -409,4 +410,49 @@ fn no_band_is_packed_while_a_disk_is_absent() {
     assert_eq!(counts.bands.written_bytes, 0);
     site.bring_back(&[1]);
     assert_eq!(site.add_tagged("more", 100, 3000), 100);
+}
+
+/// Disk 4 is back with an old copy, and another has taken its place.
+fn with_a_copy_too_many() -> Site {
+    let mut site = Site::usual();
+    site.lose(&[4]);
+    site.put("more", 0);
+    site.rest();
+    site.bring_back(&[4]);
+    site
+}
+
+#[track_caller]
+fn assert_only_holders_have_copies(site: &Site) {
+    for file in [FileId::Journal, FileId::Index] {
+        let has_file = |&disk: &usize| site.drive(disk, |drive| drive.files.contains_key(&file));
+        assert_eq!(Vec::from_iter((0..6).filter(has_file)), site.holders());
+    }
+    assert_eq!(site.holders().len(), 3);
+}
+
+#[test]
+fn a_copy_whose_dropping_a_power_cut_interrupts_gives_its_room_back() {
+    let site = with_a_copy_too_many();
+    for moment in site.host.moments_of(|| assert!(site.pool.volume().tend_copies().unwrap())) {
+        let mut cut = site.after_cut(&moment, Some(Loss::Everything));
+        cut.open();
+        cut.settle();
+        assert_only_holders_have_copies(&cut);
+        cut.verify();
+    }
+    assert_only_holders_have_copies(&site);
+}
+
+#[test]
+fn a_copy_whose_disk_fails_while_it_is_dropped_gives_its_room_back() {
+    let site = with_a_copy_too_many();
+    site.pull(4);
+    assert!(site.pool.volume().tend_copies().unwrap());
+    site.settle();
+    assert!(site.drive(4, |drive| drive.files.contains_key(&FileId::Index)));
+    site.bring_back(&[4]);
+    site.settle();
+    assert_only_holders_have_copies(&site);
+    site.assert_whole();
 }

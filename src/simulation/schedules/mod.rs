@@ -122,6 +122,11 @@ fn an_encrypted_pool_gets_back_the_long_journal_of_a_disk_that_was_away() {
     assert_eq!(World::tight(124).run_at_the_brim().err(), None);
 }
 
+#[test]
+fn a_grid_gets_back_the_room_of_a_copy_that_it_was_dropping_when_it_crashed() {
+    assert_eq!(World::tight(336).run_at_the_brim().err(), None);
+}
+
 /// Asserts that data, and not merely tidiness, is seen to suffer without the step.
 fn assert_is_missed(step: Omit) {
     let loses_data = |&seed: &u64| {

@@ -1,6 +1,6 @@
 //! The blocks that bands hold, and how many of them are promised.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -56,6 +56,8 @@ pub(super) struct Account {
     pub refused: Option<(Lack, bool)>,
     /// The records for which the files last failed to grow, until they grow again.
     pub unmet_bytes: u64,
+    /// The disks on which the last measurement found a journal or an index.
+    pub with_copy_files: BTreeSet<DiskId>,
     pub is_encrypted: bool,
 }
 
@@ -74,6 +76,7 @@ impl Account {
             strongest_tolerance: 0,
             refused: None,
             unmet_bytes: 0,
+            with_copy_files: BTreeSet::new(),
             is_encrypted,
         }
     }

@@ -76,9 +76,16 @@ impl Space {
         let of_bands = account.ledger.bands_by_tolerance.keys().last().copied().unwrap_or(0);
         account.strongest_tolerance = placement.tolerance.max(of_bands.into()) as u64;
         account.refused.take_if(|_| has_grown);
+        spaces.retain(|_, (_, copy_bytes)| *copy_bytes > 0);
+        account.with_copy_files = spaces.into_keys().collect();
         drop(account);
         let exhausted = placement.choose(&self.rooms(Claim::User, Copies::AsTheyAre)).is_none();
         self.account.lock().exhausted = exhausted;
+    }
+
+    /// Whether a disk had a journal or an index when last measured, whatever the labels say.
+    pub fn has_copy_files(&self, id: DiskId) -> bool {
+        self.account.lock().with_copy_files.contains(&id)
     }
 
     /// What the pool has allocated on a disk.
