@@ -97,8 +97,12 @@ impl Move {
         match running {
             Some(mover) if mover.removing.is_none() && same_code => {
                 // Compression may have been set since it began.
-                let committer = pool.volume().lock()?;
-                return committer.save(pool.volume().begin_recoding()?);
+                let records = pool.volume().begin_recoding()?;
+                return if records.is_empty() {
+                    Ok(())
+                } else {
+                    pool.volume().lock()?.save(records)
+                };
             }
             Some(mover) => return mover.refuse_another(),
             None => {}

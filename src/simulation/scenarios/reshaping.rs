@@ -254,3 +254,16 @@ fn a_pool_that_refused_a_block_shows_the_room_of_an_added_disk_at_once() {
     }
     assert!(site.pool.status().space.available_bytes > SMALL_DISK / 2);
 }
+
+#[test]
+fn a_running_restripe_can_be_joined_on_a_read_only_mount() {
+    let mut site = Site::usual();
+    site.repair.start(restripe_to("xor")).unwrap();
+    site.close();
+    site.open_with(read_only()).unwrap();
+    assert_eq!(site.repair.start(restripe_to("xor")), Ok(()));
+    assert_eq!(site.repair.start(JobRequest::Restripe { code: None }), Ok(()));
+    site.remount();
+    site.settle();
+    assert_eq!(shapes(&site), [("xor".into(), 6)]);
+}
