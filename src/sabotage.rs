@@ -21,6 +21,8 @@ pub enum Omit {
     MendFlush,
     /// The flush of room for the journal and the index before it is promised.
     GrowthFlush,
+    /// The flush of one copy's journal, which has lent its end, before the next is cut.
+    LendFlush,
 }
 
 /// Holds nothing outside tests, so no program can be made to omit anything.

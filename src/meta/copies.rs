@@ -175,6 +175,7 @@ impl Store {
         let mut writes = Writes::new(disks);
         writes.remove(id, FileId::Index);
         writes.remove(id, FileId::Journal);
+        // No promise rests on this: files that a crash brings back are found and dropped again.
         writes.flush();
         Ok(())
     }

@@ -102,6 +102,7 @@ impl Store {
                 writes.set_length(id, FileId::Index, kept.index_bytes);
             }
         }
+        // No promise rests on this: a mount adopts what a crash left uncut, and it is cut again.
         writes.flush();
         Ok(())
     }
@@ -132,7 +133,7 @@ impl Store {
             let mut writes = Writes::new(disks);
             writes.set_length(id, FileId::Journal, kept_bytes);
             writes.set_length(id, FileId::Journal, journal_bytes);
-            self.require_written(&writes.flush())?;
+            self.require_written(&self.sabotage.flush(Omit::LendFlush, writes))?;
         }
         self.grow(Allocation { journal_bytes: 0, index_bytes: old.index_bytes + lent_bytes })?;
         Ok(true)

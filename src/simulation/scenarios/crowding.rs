@@ -109,7 +109,7 @@ fn writes_into_many_gaps_fit_a_journal_that_cannot_grow() {
 }
 
 /// A crashed pool on full disks, whose index has no page to spare.
-fn without_room_to_recover(journal_has_holes: bool) -> Site {
+pub fn without_room_to_recover(journal_has_holes: bool) -> Site {
     let mut site = Site::usual();
     (0..40).for_each(|index| site.put(&format!("small{index}"), 1400));
     site.sync();

@@ -1,5 +1,6 @@
-//! The flushes of copying and mending metadata. Each claim must fail once its flush is left out.
+//! The flushes of the metadata's copies and files. Each claim must fail once its flush is left out.
 
+use super::crowding::without_room_to_recover;
 use super::site::*;
 use crate::disk::FileId;
 use crate::disk::sim::Loss;
@@ -72,4 +73,19 @@ fn the_room_of_the_index_is_durable_before_it_is_counted_on() {
             |drive: &mut crate::disk::sim::Drive| drive.files[&FileId::Index].length_bytes();
         site.without(&[]).drive(0, length) >= wanted.index_bytes
     });
+}
+
+#[test]
+fn one_journal_is_whole_again_before_the_next_lends_its_end() {
+    let always_mounts_without = |omit| {
+        let mut site = without_room_to_recover(false);
+        let options = Options { omit, ..Options::default() };
+        site.host.clone().moments_of(|| site.open_with(options).unwrap()).iter().all(|moment| {
+            let mut cut = site.after_cut(moment, Some(Loss::Everything));
+            cut.open_with(Options::default()).is_ok()
+                && cut.pool.volume().may_write()
+                && cut.difference().is_none()
+        })
+    };
+    assert_eq!([None, Some(Omit::LendFlush)].map(always_mounts_without), [true, false]);
 }
