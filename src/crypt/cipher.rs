@@ -8,8 +8,8 @@ use ring::hkdf::{HKDF_SHA256, Prk, Salt};
 use siphasher::sip::SipHasher24;
 use zeroize::Zeroizing;
 
-use super::MasterKey;
 use super::envelope::fill_secret;
+use super::{MasterKey, Origin, Seat};
 use crate::disk::{Host, field};
 use crate::error::{Error, Result};
 
@@ -31,11 +31,13 @@ pub enum Context {
     Block {
         band: u32,
         block: u32,
+        binding: u64,
     },
     /// A block that counts as zeros. Its message is empty.
     Zeros {
         band: u32,
         block: u32,
+        binding: u64,
     },
 }
 
@@ -43,6 +45,7 @@ pub struct Cipher {
     host: Arc<dyn Host>,
     root: Prk,
     name_key: Zeroizing<[u8; 16]>,
+    binding_key: Zeroizing<[u8; 16]>,
 }
 
 /// Encrypts one batch. It is not `Clone`, since a copy would repeat its nonces.
@@ -63,8 +66,8 @@ impl Context {
     fn encode(self) -> Aad<[u8; 21]> {
         let (kind, table, major, minor): (u8, u32, u64, u64) = match self {
             Context::Record { table, major, minor } => (0, table, major, minor),
-            Context::Block { band, block } => (1, 0, band.into(), block.into()),
-            Context::Zeros { band, block } => (2, 0, band.into(), block.into()),
+            Context::Block { band, block, binding } => (1, band, block.into(), binding),
+            Context::Zeros { band, block, binding } => (2, band, block.into(), binding),
         };
         let mut bytes = [kind; 21];
         bytes[1..5].copy_from_slice(&table.to_le_bytes());
@@ -77,10 +80,14 @@ impl Context {
 impl Cipher {
     pub fn new(master: &MasterKey, host: Arc<dyn Host>) -> Cipher {
         let root = Salt::new(HKDF_SHA256, b"twillfs 1").extract(master.bytes());
-        let mut derived = Zeroizing::new([0; 32]);
-        (root.expand(&[b"names"], HKDF_SHA256).and_then(|key| key.fill(&mut *derived)))
-            .expect("one hash is not too long");
-        Cipher { host, root, name_key: Zeroizing::new(field(&*derived, 0)) }
+        let hash_key = |info: &[u8]| {
+            let mut derived = Zeroizing::new([0; 32]);
+            (root.expand(&[info], HKDF_SHA256).and_then(|key| key.fill(&mut *derived)))
+                .expect("one hash is not too long");
+            Zeroizing::new(field(&*derived, 0))
+        };
+        let (name_key, binding_key) = (hash_key(b"names"), hash_key(b"bindings"));
+        Cipher { host, root, name_key, binding_key }
     }
 
     /// Each batch counts up from a random nonce. So no crash, retry, fork or restored disk can bring
@@ -101,6 +108,15 @@ impl Cipher {
         hasher.write(name);
         hasher.finish()
     }
+
+    /// The address is in it, so that two origins that collide at one address do so at no other.
+    pub(super) fn binding(&self, (band, block): Seat, origin: Origin) -> u64 {
+        let mut hasher = SipHasher24::new_with_key(&self.binding_key);
+        for number in [band.into(), block.into(), origin.file, origin.block] {
+            hasher.write(&u64::to_le_bytes(number));
+        }
+        hasher.finish()
+    }
 }
 
 impl Subkeys<'_> {
@@ -117,6 +133,10 @@ impl Subkeys<'_> {
 }
 
 impl Encryptor<'_> {
+    pub(super) fn cipher(&self) -> &Cipher {
+        self.subkeys.cipher
+    }
+
     pub fn encrypt(&mut self, context: Context, message: &mut [u8]) -> Stamp {
         let nonce = self.next_nonce;
         self.next_nonce = nonce.wrapping_add(1);

@@ -1,12 +1,14 @@
 //! Keys and ciphers, with no I/O. `docs/encryption.md` has the design, and `docs/format.md` the bytes.
 
+mod block;
 mod cipher;
 mod envelope;
 mod passphrase;
 #[cfg(test)]
 mod tests;
 
-pub use self::cipher::{Cipher, Context, Decryptor, Encryptor, STAMP_BYTES, Stamp};
+pub use self::block::{BLOCK_STAMP_BYTES, BlockStamp, Origin, Seat};
+pub use self::cipher::{Cipher, Context, Decryptor, Encryptor, STAMP_BYTES};
 pub use self::envelope::{Cost, MasterKey};
 pub use self::passphrase::{LONGEST_KEY_FILE_BYTES, Passphrase};
 use crate::error::{Error, Result};

@@ -11,8 +11,10 @@ use crate::disk::sim::SimHost;
 const ENVELOPE: &str = "2002020707070707070707070707070707070707070707070707070707070707070707\
     1284702b4def8c5d5f5080a81ad034aa61577e68f270e78203c7feab416b0bd2d6a40cd94fbd94927b1721fcb8607617";
 const RECORD: &str = "fb34bb0f746465666768696a6b6c6d6e6f70717273aeb4bd1e94941df103b0b6fc7f9f019a";
-const BLOCK: &str = "ef39b8197a6465666768696a6b6c6d6e6f7071727312782fd50217b6df1d99ad49f20a4b71";
-const ZEROS: &str = "6465666768696a6b6c6d6e6f70717273ba37cfcfd31fc3d4b0d0e4065af22e6a";
+const BLOCK: &str = "ef39b8197a6465666768696a6b6c6d6e6f70717273\
+    60e16cc0f4444c93131f82496dfdb4fbaa339f39bc9f3467";
+const ZEROS: &str =
+    "6465666768696a6b6c6d6e6f70717273bdededb3f50a62beee096966716939d3aa339f39bc9f3467";
 const NAME_HASH: u64 = 0x5bbe01b308b6a1cf;
 const POOL: u64 = 42;
 
@@ -45,26 +47,43 @@ fn assert_says<T>(result: Result<T>, words: &str) {
 fn the_bytes_are_the_documented_ones_and_none_can_change() {
     let cipher = cipher();
     assert_eq!(cipher.hash_name(9, b"name"), NAME_HASH);
-    let cases = [
-        (Context::Record { table: 20, major: 5, minor: 6 }, RECORD, "value"),
-        (Context::Block { band: 5, block: 6 }, BLOCK, "block"),
-        (Context::Zeros { band: 5, block: 6 }, ZEROS, ""),
-    ];
-    for (index, (context, stored, message)) in cases.into_iter().enumerate() {
-        let stored = hex(stored);
-        assert_eq!(decrypt(&cipher, context, &stored), Ok(message.into()));
-        assert_eq!(decrypt(&cipher, cases[(index + 1) % 3].0, &stored), Err(Error::Damaged));
-        for bit in 0..stored.len() * 8 {
-            let mut changed = stored.clone();
-            changed[bit / 8] ^= 1 << (bit % 8);
-            assert_eq!(decrypt(&cipher, context, &changed), Err(Error::Damaged), "bit {bit}");
-        }
+    let record = |minor, stored: &[u8]| {
+        decrypt(&cipher, Context::Record { table: 20, major: 5, minor }, stored)
+    };
+    let block = |block, stored: &[u8]| {
+        let (message, stamp) = stored.split_last_chunk().unwrap();
+        let mut message = message.to_vec();
+        cipher.decryptor().decrypt_block((5, block), &mut message, stamp).map(|()| message)
+    };
+    assert_opens_only_as_it_is(RECORD, "value", |stored, by| record(6 + by, stored));
+    for (stored, message) in [(BLOCK, "block"), (ZEROS, "")] {
+        assert_opens_only_as_it_is(stored, message, |stored, by| block(6 + by as u32, stored));
+        let stamp = *hex(stored).last_chunk().unwrap();
+        let is_bound = |(file, block)| cipher.is_bound((5, 6), Origin { file, block }, &stamp);
+        assert_eq!([(7, 8), (7, 9), (8, 8)].map(is_bound), [true, false, false]);
+    }
+    assert_eq!(block(6, &hex(BLOCK)[5..]), Err(Error::Damaged));
+}
+
+/// `open` takes the stored bytes, and how far they were moved.
+fn assert_opens_only_as_it_is(
+    stored: &str,
+    message: &str,
+    open: impl Fn(&[u8], u64) -> Result<Vec<u8>>,
+) {
+    let stored = hex(stored);
+    assert_eq!(open(&stored, 0), Ok(message.into()));
+    assert_eq!(open(&stored, 1), Err(Error::Damaged));
+    for bit in 0..stored.len() * 8 {
+        let mut changed = stored.clone();
+        changed[bit / 8] ^= 1 << (bit % 8);
+        assert_eq!(open(&changed, 0), Err(Error::Damaged), "bit {bit}");
     }
 }
 
 #[test]
 fn a_batch_goes_on_under_the_next_subkey() {
-    let (cipher, context) = (cipher(), Context::Block { band: 0, block: 0 });
+    let (cipher, context) = (cipher(), Context::Record { table: 0, major: 0, minor: 0 });
     let mut encryptor = cipher.encryptor().unwrap();
     encryptor.next_nonce = u128::MAX - 1;
     let mut ciphertexts = BTreeSet::new();

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::node::Node;
 use super::{Changes, Key, Store, Table};
 use crate::crypt::{Cipher, Context, Decryptor, STAMP_BYTES, Secrecy};
 use crate::error::{Error, Result};
@@ -73,6 +74,16 @@ impl Store {
             Some(cipher) => decrypt(&mut cipher.decryptor(), key, &stored),
             None => Ok(stored),
         }
+    }
+
+    /// Whether these are the bytes of a leaf with a record that fails. Without the key, none does.
+    pub(super) fn has_forged_record(&self, bytes: &Bytes) -> bool {
+        let Ok(Some(cipher)) = self.secrecy.cipher() else { return false };
+        let Ok(leaf @ Node { height: 0, .. }) = Node::decode(bytes) else { return false };
+        let (mut decryptor, records) =
+            (cipher.decryptor(), (0..leaf.len()).map(|at| leaf.entry(at)));
+        let mut sealed = records.filter(|(key, _)| !key.table.stays_plain());
+        sealed.any(|(key, stored)| decrypt(&mut decryptor, key, &stored).is_err())
     }
 
     /// For records of one table.

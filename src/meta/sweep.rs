@@ -32,7 +32,7 @@ pub struct Sweep {
     most_listed: usize,
     branches_at_once: usize,
     window: Option<Window>,
-    /// The checksums of the nodes of which no copy is right.
+    /// The checksums of the nodes of which no copy is right, or that have a forged record.
     lost: BTreeSet<u64>,
 }
 

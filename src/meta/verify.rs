@@ -27,7 +27,13 @@ impl Store {
     pub fn inspect(&self, sweep: &mut Sweep) -> Result<(u64, Option<Doubts>)> {
         let mut pointers = sweep.next_batch(self)?;
         let bytes = pointers.iter().map(|pointer| u64::from(pointer.length_bytes)).sum();
-        let mut verdicts = self.read_every_copy(&pointers).into_iter();
+        let verdicts = self.read_every_copy(&pointers);
+        for (pointer, verdict) in pointers.iter().zip(&verdicts) {
+            if verdict.good.as_ref().is_some_and(|node| self.has_forged_record(node)) {
+                sweep.note_lost(pointer);
+            }
+        }
+        let mut verdicts = verdicts.into_iter();
         pointers
             .retain(|_| verdicts.next().is_some_and(|it| it.good.is_none() || !it.bad.is_empty()));
         Ok((bytes, (!pointers.is_empty()).then_some(Doubts(pointers))))

@@ -10,6 +10,7 @@ use super::fetch::{BULK_STRIPES, Purpose};
 use super::record::Stripe;
 use super::sources::Sources;
 use super::{Address, Load, Span, Stripes};
+use crate::crypt::Origin;
 use crate::disk::{BLOCK_BYTES, BandId, FileId};
 use crate::error::Result;
 use crate::runs::Runs;
@@ -50,7 +51,7 @@ impl Stripes {
     pub fn read_spans_ahead(&self, spans: impl Iterator<Item = Span>) -> Result<()> {
         let mut loads = Vec::new();
         for span in spans {
-            self.plan_read(&*self.store, span, &mut loads)?;
+            self.plan_read(&*self.store, span, Origin::default(), &mut loads)?;
         }
         self.expect(&mut loads, Purpose::Answer);
         Ok(())

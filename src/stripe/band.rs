@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Stripes;
 use crate::code::{Cell, Code, CodeName};
 use crate::codec;
-use crate::crypt::STAMP_BYTES;
+use crate::crypt::BLOCK_STAMP_BYTES;
 use crate::disk::{BLOCK_BYTES, BandId, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
@@ -93,7 +93,7 @@ impl Band {
 
     /// What the stamps take in one stripe's record.
     pub(super) fn stamp_bytes(&self) -> usize {
-        if self.is_encrypted { self.code.data_cells().len() * STAMP_BYTES } else { 0 }
+        if self.is_encrypted { self.code.data_cells().len() * BLOCK_STAMP_BYTES } else { 0 }
     }
 
     /// How many times 256 bytes a stripe's record is long.

@@ -10,7 +10,8 @@ use bytes::Bytes;
 
 use super::encryption::Stored;
 use super::record::is_zero_block;
-use super::{Address, Edit, Span, Stripes};
+use super::{Address, Edit, Overwrites, Span, Stripes};
+use crate::crypt::Origin;
 use crate::error::Result;
 use crate::meta::{Changes, Key, Records, Store, Table};
 
@@ -51,10 +52,10 @@ impl Stripes {
     }
 
     /// The newer contents that some blocks of `span` have, each with its place in the span.
-    pub fn deferred_in(&self, span: Span) -> Result<Vec<(u32, Bytes)>> {
+    pub fn deferred_in(&self, span: Span, origin: Origin) -> Result<Vec<(u32, Bytes)>> {
         let decode = |(key, record): (Key, Bytes)| {
-            let block = self.decrypt_block(Address::from_key(key), self.decode_stored(record)?)?;
-            Ok((key.minor as u32 - span.start.block, block))
+            let (at, stored) = (key.minor as u32 - span.start.block, self.decode_stored(record)?);
+            Ok((at, self.decrypt_block(span.start.plus(at), origin.plus(at.into()), stored)?))
         };
         self.scan_deferred(&*self.store, span)?.into_iter().map(decode).collect()
     }
@@ -76,12 +77,12 @@ impl Stripes {
 
 impl Edit<'_> {
     /// Records new contents for blocks in use. Like an update, each may be committed by itself.
-    pub fn defer(&mut self, blocks: BTreeMap<Address, Bytes>) -> Result<()> {
+    pub fn defer(&mut self, blocks: Overwrites) -> Result<()> {
         let mut intake = self.stripes.intake()?;
-        for (address, block) in blocks {
+        for (address, (origin, block)) in blocks {
             // A record has no way to say that it is not stored, so its zeros are like any bytes.
             let block = if is_zero_block(&block) { Bytes::copy_from_slice(&block) } else { block };
-            let record = intake.block(address, block).encode();
+            let record = intake.block(address, origin, block).encode();
             self.make_log_room(record.len() as u64)?;
             self.logged_bytes += record.len() as u64;
             self.records.put(address.key(Table::Deferred), record);

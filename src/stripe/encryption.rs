@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::fetch::compute;
 use super::record::{Stripe, ZERO_BLOCK, is_zero_block};
-use super::{Address, Load, Stripes};
+use super::{Address, Edit, Incoming, Load, Stripes};
 use crate::code::Cell;
-use crate::crypt::{Cipher, Context, Decryptor, Encryptor, Stamp};
+use crate::crypt::{BlockStamp, Cipher, Decryptor, Encryptor, Origin, Seat};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 
@@ -17,45 +17,45 @@ use crate::error::{Error, Result};
 pub struct Stored {
     pub(super) bytes: Bytes,
     /// None in a pool that is not encrypted.
-    pub(super) stamp: Option<Stamp>,
+    pub(super) stamp: Option<BlockStamp>,
 }
 
 /// Takes in one batch of blocks. In a pool that is not encrypted, it leaves them as they are.
 pub(super) struct Intake<'a>(Option<Encryptor<'a>>);
 
-fn block_at(Address { band, block }: Address) -> Context {
-    Context::Block { band: band.0, block }
-}
-
-/// Without a stamp for these, a changed checksum could turn any block into zeros.
-fn zeros_at(Address { band, block }: Address) -> Context {
-    Context::Zeros { band: band.0, block }
+impl Address {
+    fn seat(self) -> Seat {
+        (self.band.0, self.block)
+    }
 }
 
 impl Intake<'_> {
-    pub fn block(&mut self, address: Address, bytes: Bytes) -> Stored {
+    pub fn block(&mut self, address: Address, origin: Origin, bytes: Bytes) -> Stored {
         let Some(encryptor) = &mut self.0 else { return Stored { bytes, stamp: None } };
         if is_zero_block(&bytes) {
-            return Stored { bytes, stamp: Some(encryptor.encrypt(zeros_at(address), &mut [])) };
+            let stamp = Some(encryptor.encrypt_block(address.seat(), origin, &mut []));
+            return Stored { bytes, stamp };
         }
         let mut bytes = bytes.to_vec();
-        let stamp = Some(encryptor.encrypt(block_at(address), &mut bytes));
+        let stamp = Some(encryptor.encrypt_block(address.seat(), origin, &mut bytes));
         Stored { bytes: bytes.into(), stamp }
     }
 
-    /// The same for the blocks in use of a new stripe, in one buffer.
-    pub fn stripe(&mut self, stripe: &mut Stripe, cells: &mut [Option<Bytes>]) {
+    /// The same for the `blocks` of a new stripe, in one buffer. They replace those in `cells`.
+    pub fn stripe(
+        &mut self,
+        stripe: &mut Stripe,
+        blocks: &[Incoming<'_>],
+        cells: &mut [Option<Bytes>],
+    ) {
         let Some(encryptor) = &mut self.0 else { return };
-        let band = stripe.band.clone();
-        let live = &band.code.data_cells()[..stripe.live_count() as usize];
-        let mut buffer = Gathered::with_room(live.len());
-        for (slot, &cell) in live.iter().enumerate() {
-            let address = band.address(stripe.index, slot);
-            let stamp = match cells[cell].as_deref().filter(|block| !is_zero_block(block)) {
-                Some(block) => encryptor.encrypt(block_at(address), buffer.push(cell, block)),
-                None => encryptor.encrypt(zeros_at(address), &mut []),
-            };
-            stripe.set_stamp(slot, &stamp);
+        let (band, mut buffer) = (stripe.band.clone(), Gathered::with_room(blocks.len()));
+        for (slot, (&cell, &(origin, block))) in
+            band.code.data_cells().iter().zip(blocks).enumerate()
+        {
+            let message = if is_zero_block(block) { &mut [] } else { buffer.push(cell, block) };
+            let seat = band.address(stripe.index, slot).seat();
+            stripe.set_stamp(slot, &encryptor.encrypt_block(seat, origin, message));
         }
         buffer.scatter(cells);
     }
@@ -96,12 +96,9 @@ impl Load {
         let (mut buffer, mut forged) = (Gathered::with_room(self.wanted.len()), Vec::new());
         for slot in slots {
             let (cell, address) = (band.code.data_cells()[slot], band.address(*index, slot));
-            let (context, message) = match self.cells[cell].as_deref() {
-                Some(block) if is_zero_block(block) => (zeros_at(address), &mut [][..]),
-                Some(block) => (block_at(address), buffer.push(cell, block)),
-                None => continue,
-            };
-            if decryptor.decrypt(context, message, &self.stripe.stamp(slot)).is_err() {
+            let Some(block) = self.cells[cell].as_deref() else { continue };
+            let message = if is_zero_block(block) { &mut [] } else { buffer.push(cell, block) };
+            if decryptor.decrypt_block(address.seat(), message, &self.stripe.stamp(slot)).is_err() {
                 forged.push(slot);
             }
         }
@@ -113,6 +110,13 @@ impl Stored {
     /// As a Deferred record has it. That must not keep a large write buffer alive.
     pub(super) fn encode(&self) -> Bytes {
         [&self.bytes[..], self.stamp.as_ref().map_or(&[][..], |stamp| stamp)].concat().into()
+    }
+}
+
+impl Edit<'_> {
+    /// Whether blocks can be read only by those who know their origin.
+    pub fn binds_blocks(&self) -> bool {
+        self.stripes.is_encrypted()
     }
 }
 
@@ -136,20 +140,26 @@ impl Stripes {
         Ok(Stored { bytes, stamp })
     }
 
-    pub(super) fn decrypt_block(&self, address: Address, stored: Stored) -> Result<Bytes> {
+    pub(super) fn decrypt_block(
+        &self,
+        address: Address,
+        origin: Origin,
+        stored: Stored,
+    ) -> Result<Bytes> {
         let Some(cipher) = self.store.secrecy().cipher()? else { return Ok(stored.bytes) };
         let (mut bytes, stamp) = (stored.bytes.to_vec(), stored.stamp.ok_or(Error::Damaged)?);
-        cipher.decryptor().decrypt(block_at(address), &mut bytes, &stamp)?;
-        Ok(bytes.into())
+        cipher.decryptor().decrypt_block(address.seat(), &mut bytes, &stamp)?;
+        cipher.is_bound(address.seat(), origin, &stamp).then(|| bytes.into()).ok_or(Error::Damaged)
     }
 
     /// Turns the wanted blocks into plaintext. One that fails is lost, and healing will list it.
     pub(super) fn decrypt_wanted(&self, loads: &mut [Load]) {
-        let mut decryptor = match self.store.secrecy().cipher() {
+        let cipher = match self.store.secrecy().cipher() {
             Ok(None) => return,
-            Ok(Some(cipher)) => cipher.decryptor(),
+            Ok(Some(cipher)) => cipher,
             Err(_) => return loads.iter_mut().for_each(|load| load.cells.fill(None)),
         };
+        let mut decryptor = cipher.decryptor();
         for load in loads {
             let band = load.stripe.band.clone();
             let data_cells = band.code.data_cells();
@@ -160,6 +170,16 @@ impl Stripes {
                 load.cells[data_cells[slot]] = None;
                 load.is_forged = true;
                 self.suspect(band.id, load.stripe.index);
+            }
+            // Such a block is sound, and somebody else's. There is nothing to heal.
+            for (cell, origin) in load.wanted.iter().zip(load.origin.onwards()) {
+                let (address, stamp) =
+                    (band.address(load.stripe.index, slot(cell)), load.stripe.stamp(slot(cell)));
+                if !cipher.is_bound(address.seat(), origin, &stamp)
+                    && load.cells[*cell].take().is_some()
+                {
+                    log::error!("{address:?} was tampered with: it holds a block of another file");
+                }
             }
         }
     }
@@ -172,6 +192,12 @@ impl Stripes {
         let live = (0..band.code.data_cells().len()).filter(|&slot| load.stripe.is_live(slot));
         let (_, forged) = load.decrypt(&mut cipher.decryptor(), live);
         forged.into_iter().map(|slot| band.address(*index, slot)).collect()
+    }
+
+    /// Whether a stripe's data and parity disagree, and only the key could tell which is true. Its
+    /// blocks are then listed as damaged, and a mount with the key looks at them again.
+    pub(super) fn must_not_guess(&self, load: &Load) -> bool {
+        self.store.secrecy().cipher().is_err() && !load.wrong_parity().is_empty()
     }
 
     /// Decodes the `forged` blocks from the rest of their stripe. If all then pass, it empties that

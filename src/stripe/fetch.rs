@@ -6,6 +6,7 @@ use super::Stripes;
 use super::record::{Stripe, UNKNOWN, ZERO, ZERO_BLOCK, checksum};
 use super::sources::{DONOR, OWN, Sources};
 use crate::code::{Buffer, Cell, Schedule};
+use crate::crypt::Origin;
 use crate::disk::{BLOCK_BYTES, BandId, Blocks, DiskId, Fault, FileId, Lane};
 
 const LONGEST_READ_BLOCKS: u64 = 256;
@@ -26,6 +27,8 @@ pub struct Load {
     pub stripe: Stripe,
     /// Ascending.
     pub wanted: Vec<Cell>,
+    /// What the first wanted block of a read was written as. The others follow on.
+    pub origin: Origin,
     /// Every cell here has passed its checksum.
     pub cells: Vec<Option<Bytes>>,
     /// Cells that their own disk did not have right.
@@ -65,6 +68,7 @@ impl Load {
         Load {
             stripe,
             wanted,
+            origin: Origin::default(),
             cells,
             faults: Vec::new(),
             distrusted: Vec::new(),

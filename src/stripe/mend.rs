@@ -48,7 +48,7 @@ impl Load {
 
     /// The parity that the data gives, for those cells where the stripe has something else.
     /// Empty unless all data is at hand.
-    fn wrong_parity(&self) -> Vec<(Cell, Bytes)> {
+    pub(super) fn wrong_parity(&self) -> Vec<(Cell, Bytes)> {
         let code = &self.stripe.band.code;
         if code.data_cells().iter().any(|&cell| self.cells[cell].is_none()) {
             return Vec::new();
@@ -61,12 +61,17 @@ impl Load {
         parity
     }
 
-    fn lost_blocks(&self) -> Vec<Address> {
+    /// Those in use, each with its cell.
+    fn live_blocks(&self) -> impl Iterator<Item = (Address, Cell)> {
         let Stripe { band, index, .. } = &self.stripe;
         let slots = band.code.data_cells().iter().enumerate();
-        let lost =
-            slots.filter(|&(slot, &cell)| self.stripe.is_live(slot) && self.cells[cell].is_none());
-        lost.map(|(slot, _)| band.address(*index, slot)).collect()
+        let live = slots.filter(|&(slot, _)| self.stripe.is_live(slot));
+        live.map(|(slot, &cell)| (band.address(*index, slot), cell))
+    }
+
+    fn lost_blocks(&self) -> Vec<Address> {
+        let lost = self.live_blocks().filter(|&(_, cell)| self.cells[cell].is_none());
+        lost.map(|(address, _)| address).collect()
     }
 }
 
@@ -185,6 +190,10 @@ impl Edit<'_> {
         let mut lost = load.lost_blocks();
         let mut forged = self.stripes.forged_blocks(&load);
         let cells = match (lost.is_empty(), forged.is_empty()) {
+            (true, true) if self.stripes.must_not_guess(&load) => {
+                lost = load.live_blocks().map(|(address, _)| address).collect();
+                Vec::new()
+            }
             (true, true) => self.cells_to_restore_parity(&mut load),
             // New parity would be computed from the forgery, and end the only way back.
             (true, false) => self.stripes.undo_forgery(&mut load, &mut forged),

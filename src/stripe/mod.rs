@@ -41,9 +41,11 @@ pub use mend::Mended;
 pub use record::ZERO_BLOCK;
 pub use space::{Claim, Effect, Lack, Ledger, Placement, Space, Usage};
 pub use stale::Backlog;
+pub use update::Overwrites;
 pub use window::{Taken, Window};
 
 use self::stale::Backlogs;
+use self::write::Incoming;
 use crate::disk::{BandId, DiskSet, Feature};
 use crate::error::Result;
 use crate::meta::{Key, Store, Table};

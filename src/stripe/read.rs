@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::fetch::Purpose;
 use super::record::Stripe;
 use super::{Load, Span, Stripes, stale};
+use crate::crypt::Origin;
 use crate::disk::{BandId, DiskId, Fault};
 use crate::error::{Error, Result};
 use crate::meta::Records;
@@ -29,6 +30,7 @@ impl Stripes {
         &self,
         records: &impl Records,
         span: Span,
+        mut origin: Origin,
         loads: &mut Vec<Load>,
     ) -> Result<()> {
         let band = self.band(span.start.band)?;
@@ -40,7 +42,9 @@ impl Stripes {
             return Err(Error::Damaged);
         }
         for (stripe, (_, slots)) in stripes.into_iter().zip(parts) {
-            loads.push(Load::new(stripe, band.code.data_cells()[slots].to_vec()));
+            let mut load = Load::new(stripe, band.code.data_cells()[slots].to_vec());
+            (load.origin, origin) = (origin, origin.plus(load.wanted.len() as u64));
+            loads.push(load);
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use twox_hash::XxHash3_64;
 
 use super::Band;
 use crate::code::Cell;
-use crate::crypt::{STAMP_BYTES, Stamp};
+use crate::crypt::{BLOCK_STAMP_BYTES, BlockStamp};
 use crate::disk::{BLOCK_BYTES, field};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
@@ -135,13 +135,13 @@ impl Stripe {
         bits.iter().map(|byte| byte.count_ones()).sum()
     }
 
-    pub fn stamp(&self, slot: usize) -> Stamp {
-        field(&self.record, stamps_offset(&self.band) + slot * STAMP_BYTES)
+    pub fn stamp(&self, slot: usize) -> BlockStamp {
+        field(&self.record, stamps_offset(&self.band) + slot * BLOCK_STAMP_BYTES)
     }
 
-    pub fn set_stamp(&mut self, slot: usize, stamp: &Stamp) {
-        let offset = stamps_offset(&self.band) + slot * STAMP_BYTES;
-        self.record[offset..][..STAMP_BYTES].copy_from_slice(stamp);
+    pub fn set_stamp(&mut self, slot: usize, stamp: &BlockStamp) {
+        let offset = stamps_offset(&self.band) + slot * BLOCK_STAMP_BYTES;
+        self.record[offset..][..BLOCK_STAMP_BYTES].copy_from_slice(stamp);
     }
 }
 

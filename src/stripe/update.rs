@@ -14,6 +14,7 @@ use super::fetch::{Purpose, compute};
 use super::record::{Stripe, UNKNOWN, ZERO, checksum, is_zero_block, record_bytes};
 use super::{Address, Band, Edit, Load, Span, Stripes};
 use crate::code::{Cell, CellKind, xor_into};
+use crate::crypt::Origin;
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Records, Table};
@@ -23,6 +24,9 @@ use crate::sabotage::Omit;
 /// One batch has its reads under way together, so that a disk can take them in order.
 const BATCH_BYTES: u64 = 8 << 20;
 const BATCH_STRIPES: usize = 512;
+
+/// New contents for blocks in use, each with the origin that its extent gives.
+pub type Overwrites = BTreeMap<Address, (Origin, Bytes)>;
 
 /// New contents for some data slots of one stripe, in ascending order.
 pub struct Update {
@@ -43,9 +47,10 @@ struct Recipe {
 
 impl Edit<'_> {
     /// Overwrites blocks where they are. Returns those in stripes too damaged for that.
-    pub fn overwrite(&mut self, blocks: BTreeMap<Address, Bytes>) -> Result<Vec<Address>> {
+    pub fn overwrite(&mut self, blocks: Overwrites) -> Result<Vec<Address>> {
         let mut intake = self.stripes.intake()?;
-        self.overwrite_stored(blocks.into_iter().map(|(at, block)| (at, intake.block(at, block))))
+        let take = |(at, (origin, block))| (at, intake.block(at, origin, block));
+        self.overwrite_stored(blocks.into_iter().map(take))
     }
 
     /// The same for blocks, in ascending order, that are as their cells are to hold them.

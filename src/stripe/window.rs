@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::write::incoming;
 use super::{Band, Edit, Scope, Span};
 use crate::error::Result;
 use crate::meta::Key;
@@ -78,10 +79,15 @@ impl Edit<'_> {
         Ok(is_taken.then_some(Taken(taken)))
     }
 
-    /// Fills stripes that were taken. Call this after `store`.
-    pub fn write_taken(&mut self, Taken(window): Taken, blocks: &[&Bytes]) -> Result<Span> {
+    /// Fills stripes that were taken. Call this after `store`, which it is like.
+    pub fn write_taken(
+        &mut self,
+        Taken(window): Taken,
+        runs: &[(u64, Range<u64>)],
+        blocks: &[&Bytes],
+    ) -> Result<Span> {
         let start = window.band.address(window.stripes.start, 0);
-        self.write_stripes(&window.band, window.stripes, blocks)?;
+        self.write_stripes(&window.band, window.stripes, &incoming(runs, blocks))?;
         Ok(Span { start, blocks: blocks.len() as u32 })
     }
 }

@@ -11,12 +11,26 @@ use super::record::{Stripe, UNKNOWN, ZERO_BLOCK, checksum, is_zero_block};
 use super::update::Update;
 use super::{Address, Band, Claim, Edit, Scope, Span};
 use crate::code::CellKind;
+use crate::crypt::Origin;
 use crate::disk::BandId;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
 use crate::runs::Runs;
 
 const GAP_STRIPES_AT_ONCE: usize = 256;
+
+/// A new block, and what it is written as.
+pub(super) type Incoming<'a> = (Origin, &'a Bytes);
+
+pub(super) fn incoming<'a>(runs: &[(u64, Range<u64>)], blocks: &[&'a Bytes]) -> Vec<Incoming<'a>> {
+    let origins = |(file, run): &(u64, Range<u64>)| {
+        let file = *file;
+        run.clone().map(move |block| Origin { file, block })
+    };
+    let count: u64 = runs.iter().map(|(_, run)| run.end - run.start).sum();
+    assert_eq!(count, blocks.len() as u64, "each block belongs to a run");
+    runs.iter().flat_map(origins).zip(blocks.iter().copied()).collect()
+}
 
 /// Where the blocks of one `store` go.
 #[derive(Default)]
@@ -41,7 +55,14 @@ impl Plan {
 
 impl Edit<'_> {
     /// Stores blocks for which space was reserved, and returns their places in the same order.
-    pub fn store(&mut self, blocks: &[&Bytes], scope: &Scope) -> Result<Vec<Span>> {
+    /// They are to be these `runs` of files.
+    pub fn store(
+        &mut self,
+        runs: &[(u64, Range<u64>)],
+        blocks: &[&Bytes],
+        scope: &Scope,
+    ) -> Result<Vec<Span>> {
+        let blocks = &incoming(runs, blocks)[..];
         let mut plan = Plan::default();
         // Without this, every small commit would leave a nearly empty stripe behind.
         let open_stripe = *self.stripes.open_stripe.lock();
@@ -94,7 +115,7 @@ impl Edit<'_> {
         &mut self,
         from: Key,
         scope: &Scope,
-        blocks: &[&Bytes],
+        blocks: &[Incoming<'_>],
         plan: &mut Plan,
     ) -> Result<Option<Key>> {
         let Some((first, _)) = scope.first(&self.records, from)? else { return Ok(None) };
@@ -113,10 +134,15 @@ impl Edit<'_> {
     }
 
     /// Writes the next blocks into the free slots of used stripes. Returns how many stripes it tried.
-    fn fill_gaps(&mut self, gaps: &[Key], blocks: &[&Bytes], plan: &mut Plan) -> Result<usize> {
+    fn fill_gaps(
+        &mut self,
+        gaps: &[Key],
+        blocks: &[Incoming<'_>],
+        plan: &mut Plan,
+    ) -> Result<usize> {
         let (mut tried, mut intake) = (0, self.stripes.intake()?);
         while tried < gaps.len() && plan.placed < blocks.len() {
-            let mut rest = blocks[plan.placed..].iter().copied().cloned().peekable();
+            let mut rest = blocks[plan.placed..].iter().peekable();
             let mut updates = Vec::new();
             for &key in &gaps[tried..] {
                 if rest.peek().is_none() {
@@ -126,7 +152,9 @@ impl Edit<'_> {
                 let stripe = Stripe::peek(&self.records, &band, index)?.ok_or(Error::Damaged)?;
                 let free =
                     (0..band.blocks_per_stripe() as usize).filter(|&slot| !stripe.is_live(slot));
-                let take = |(slot, block)| (slot, intake.block(band.address(index, slot), block));
+                let take = |(slot, &(origin, block)): (usize, &Incoming<'_>)| {
+                    (slot, intake.block(band.address(index, slot), origin, block.clone()))
+                };
                 let blocks = free.zip(&mut rest).map(take).collect();
                 updates.push(Update { blocks, band, index });
             }
@@ -146,7 +174,7 @@ impl Edit<'_> {
         &mut self,
         band: &Arc<Band>,
         stripes: Range<u32>,
-        blocks: &[&Bytes],
+        blocks: &[Incoming<'_>],
     ) -> Result<()> {
         let code = &band.code;
         let (dormant, mut intake) = (self.dormant, self.stripes.intake()?);
@@ -155,11 +183,11 @@ impl Edit<'_> {
             let mut stripe = Stripe::empty(band, index);
             for (slot, &cell) in code.data_cells().iter().enumerate() {
                 stripe.set_live(slot, slot < data.len());
-                cells[cell] = Some(data.get(slot).copied().unwrap_or(&ZERO_BLOCK).clone());
+                cells[cell] = Some(data.get(slot).map_or(&ZERO_BLOCK, |(_, block)| block).clone());
             }
-            intake.stripe(&mut stripe, &mut cells);
+            intake.stripe(&mut stripe, data, &mut cells);
             let stored: Vec<_> = (code.data_cells().iter().zip(data))
-                .filter_map(|(&cell, block)| (!is_zero_block(block)).then_some(cell))
+                .filter_map(|(&cell, (_, block))| (!is_zero_block(block)).then_some(cell))
                 .collect();
             let full = stored.len() == code.data_cells().len();
             // Parity over nothing but unstored zeros need not be stored either.

@@ -39,6 +39,7 @@ impl Volume {
         if change.touches_a_snapshot() {
             return Err(Error::ReadOnly);
         }
+        change.data.iter().try_for_each(|data| self.require_true_extents(data))?;
         let _steady = self.snapshots.keep_steady();
         let (preserved_bytes, saves) = self.bytes_to_preserve(&change)?;
         if saves && change.effect == Effect::Frees {

@@ -6,14 +6,14 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::compression::Batch;
-use super::extents::{self, Extent, Place};
+use super::extents::{self, Extent, Owned, Place};
 use super::group::Group;
 use super::streams::{self, Appends};
 use super::{Committer, Effect, Volume, damage};
 use crate::disk::Member;
 use crate::error::{Error, Result};
 use crate::runs::Runs;
-use crate::stripe::{Address, Claim, Edit, Span};
+use crate::stripe::{Address, Claim, Edit, Overwrites, Span};
 
 /// The most stripes whose blocks one commit frees.
 const GARBAGE_STRIPES: u64 = 16_384;
@@ -24,7 +24,9 @@ const RELOCATE_BLOCKS: u32 = 32;
 /// A group's blocks, sorted by how they will be written.
 #[derive(Default)]
 struct Sorted {
-    in_place: BTreeMap<Address, Bytes>,
+    in_place: Overwrites,
+    /// The runs of those, by their start.
+    overwritten: BTreeMap<Address, Owned>,
     /// By file, the blocks that need a new place.
     new: BTreeMap<u64, Runs>,
 }
@@ -139,13 +141,12 @@ impl Committer<'_> {
         self.defer_some(edit, &mut sorted.in_place, held_bytes)?;
         let stuck = edit.overwrite(std::mem::take(&mut sorted.in_place))?;
         for &address in &stuck {
-            let mut owners =
-                extents::owners_within(&edit.records, Span { start: address, blocks: 1 })?;
-            self.volume.require_true_owners(&edit.records, &owners)?;
-            let owned = owners.pop().ok_or(Error::Damaged)?;
-            let block = owned.first;
-            extents::remove(edit, owned.file, block..block + 1)?;
-            sorted.new.entry(owned.file).or_default().insert(block..block + 1);
+            let mut runs = sorted.overwritten.range(..=address).rev().map(|(_, owned)| *owned);
+            let Owned { span, file, first } =
+                runs.find(|owned| address < owned.span.end()).ok_or(Error::Damaged)?;
+            let block = first + u64::from(address.block - span.start.block);
+            extents::remove(edit, file, block..block + 1)?;
+            sorted.new.entry(file).or_default().insert(block..block + 1);
         }
         if !stuck.is_empty() {
             // Only to make room: these blocks may have no reservation.
@@ -163,7 +164,7 @@ impl Committer<'_> {
             blocks.extend(group.files[file].blocks.range(run.clone()).map(|(_, block)| block));
         }
         self.map_chunks(edit, chunks, &mut runs, &mut blocks)?;
-        let spans = edit.store(&blocks, &self.desk.scope)?;
+        let spans = edit.store(&runs, &blocks, &self.desk.scope)?;
         streams::write_windows(edit, placed)?;
         extents::insert_stored(edit, &runs, spans)?;
         cloned.into_iter().try_for_each(|(file, extent)| extents::insert(edit, file, extent))?;
@@ -210,7 +211,7 @@ impl Committer<'_> {
                 for extent in extents::find(&edit.records, file, run)? {
                     if let Some(span) = extent.span() {
                         new.remove(extent.range());
-                        overwrites.push((file, extent.first, span));
+                        overwrites.push((file, extent.first, span, extent.origin()));
                     } else {
                         extents::remove(edit, file, extent.range())?;
                         inline.extend(
@@ -234,11 +235,13 @@ impl Committer<'_> {
             sorted.new.insert(file, new);
         }
         let mut spare_blocks = group.reserved_blocks.saturating_sub(new_blocks);
-        for (file, first, span) in overwrites {
+        for (file, first, span, origin) in overwrites {
             let range = first..first + u64::from(span.blocks);
             if self.overwrites_in_place(span, spare_blocks)? {
                 let blocks = group.files[&file].blocks.range(range).map(|(_, block)| block.clone());
-                sorted.in_place.extend((0..).map(|index| span.start.plus(index)).zip(blocks));
+                let addresses = (0..).map(|index| span.start.plus(index));
+                sorted.in_place.extend(addresses.zip(origin.onwards().zip(blocks)));
+                sorted.overwritten.insert(span.start, Owned { span, file, first });
             } else {
                 spare_blocks -= u64::from(span.blocks);
                 extents::remove(edit, file, range.clone())?;

@@ -3,9 +3,9 @@
 use twox_hash::XxHash3_64;
 
 use super::extents::{self, Owned};
-use super::{Committer, Version, Volume};
+use super::{Committer, DataChange, Version, Volume};
+use crate::crypt::Origin;
 use crate::error::{Error, Result};
-use crate::meta::Records;
 use crate::stripe::Load;
 
 impl Volume {
@@ -29,19 +29,25 @@ impl Volume {
         }
     }
 
-    /// Anybody can write an Owner record, and a file would then be given another's blocks.
-    pub(super) fn require_true_owners(
-        &self,
-        records: &impl Records,
-        owned: &[Owned],
-    ) -> Result<()> {
-        for Owned { span, file, first } in owned.iter().filter(|_| self.is_encrypted()) {
-            let blocks = *first..first.saturating_add(span.blocks.into());
-            if !matches!(&extents::find(records, *file, blocks)?[..],
-                [extent] if extent.span() == Some(*span))
-            {
-                return Err(Error::Damaged);
-            }
+    /// Asks the extent. Anybody can write an Owner record, so one that the extent belies is damage.
+    pub(super) fn origin_of(&self, &Owned { span, file, first }: &Owned) -> Result<Origin> {
+        if !self.is_encrypted() {
+            return Ok(Origin::default());
+        }
+        let blocks = first..first.saturating_add(span.blocks.into());
+        match &extents::find(&*self.store, file, blocks)?[..] {
+            [extent] if extent.span() == Some(span) => Ok(extent.origin()),
+            _ => Err(Error::Damaged),
+        }
+    }
+
+    /// Fails if the change's commit would meet a forged extent, and so hold up all other files.
+    pub(super) fn require_true_extents(&self, data: &DataChange) -> Result<()> {
+        let runs = data.written().chain(data.cloned()).chain(data.punch.clone());
+        for run in runs.filter(|_| self.is_encrypted()) {
+            // New blocks may join the extent before them.
+            let near = run.start.saturating_sub(1)..run.end.saturating_add(1);
+            extents::overlapping(&*self.store, data.file, near, usize::MAX)?;
         }
         Ok(())
     }

@@ -2,13 +2,14 @@
 //!
 //! Both tables are keyed by where a run ends, so that a forward scan finds the run around a block.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::compression;
 use crate::codec;
+use crate::crypt::Origin;
 use crate::disk::BandId;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
@@ -33,6 +34,8 @@ pub enum Place {
     Hole,
     /// The blocks of compressed chunks from this number on.
     Packed(u64),
+    /// `Stored`, in an encrypted pool.
+    Bound(Address, Origin),
 }
 
 #[derive(Clone, Debug)]
@@ -50,15 +53,26 @@ pub struct Owned {
     pub first: u64,
 }
 
+impl Place {
+    /// Where the block is that comes so many later in an extent.
+    fn plus(&self, blocks: u32) -> Place {
+        match *self {
+            Place::Stored(start) => Place::Stored(start.plus(blocks)),
+            Place::Bound(start, origin) => {
+                Place::Bound(start.plus(blocks), origin.plus(blocks.into()))
+            }
+            Place::Shared(start) => Place::Shared(start + u64::from(blocks)),
+            Place::Packed(start) => Place::Packed(start + u64::from(blocks)),
+            Place::Inline(_) | Place::Lost | Place::Hole => self.clone(),
+        }
+    }
+}
+
 impl Extent {
     pub fn decode(key: Key, value: &[u8]) -> Result<Extent> {
         let (blocks, place): (u32, Place) = codec::decode(value)?;
         let first = key.minor.checked_sub(blocks.into()).ok_or(Error::Damaged)?;
         Ok(Extent { first, blocks, place })
-    }
-
-    pub fn stored(first: u64, span: Span) -> Extent {
-        Extent { first, blocks: span.blocks, place: Place::Stored(span.start) }
     }
 
     pub fn range(&self) -> Range<u64> {
@@ -67,9 +81,16 @@ impl Extent {
 
     pub fn span(&self) -> Option<Span> {
         match self.place {
-            Place::Stored(start) => Some(Span { start, blocks: self.blocks }),
+            Place::Stored(start) | Place::Bound(start, _) => {
+                Some(Span { start, blocks: self.blocks })
+            }
             _ => None,
         }
+    }
+
+    /// What its first block was written as. Only an encrypted pool knows, or cares.
+    pub fn origin(&self) -> Origin {
+        if let Place::Bound(_, origin) = self.place { origin } else { Origin::default() }
     }
 
     /// The blocks of the container that it points at.
@@ -101,12 +122,7 @@ impl Extent {
     /// The part inside `range`, if any.
     pub fn clip(&self, range: Range<u64>) -> Option<Extent> {
         let (first, end) = (self.first.max(range.start), self.range().end.min(range.end));
-        let place = || match &self.place {
-            Place::Stored(start) => Place::Stored(start.plus((first - self.first) as u32)),
-            Place::Shared(start) => Place::Shared(start + (first - self.first)),
-            Place::Packed(start) => Place::Packed(start + (first - self.first)),
-            other => other.clone(),
-        };
+        let place = || self.place.plus((first - self.first) as u32);
         (first < end).then(|| Extent { first, blocks: (end - first) as u32, place: place() })
     }
 }
@@ -121,8 +137,18 @@ pub fn inline_part(block: &[u8]) -> Option<&[u8]> {
 
 /// The first `limit` extents of a file that end after block `from`.
 pub fn list(records: &impl Records, file: u64, from: u64, limit: usize) -> Result<Vec<Extent>> {
-    let keys = Key::new(Table::Extent, file, from.saturating_add(1)).to_end_of_major();
-    records.scan(keys, limit)?.iter().map(|(key, value)| Extent::decode(*key, value)).collect()
+    ending_within(records, file, from.saturating_add(1)..=u64::MAX, limit)
+}
+
+fn ending_within(
+    records: &impl Records,
+    file: u64,
+    ends: RangeInclusive<u64>,
+    limit: usize,
+) -> Result<Vec<Extent>> {
+    let key = |end: &u64| Key::new(Table::Extent, file, *end);
+    let found = records.scan(key(ends.start())..=key(ends.end()), limit)?;
+    found.iter().map(|(key, value)| Extent::decode(*key, value)).collect()
 }
 
 pub fn for_each(
@@ -153,11 +179,15 @@ pub fn overlapping(
     most: usize,
 ) -> Result<Vec<Extent>> {
     let (mut found, mut from, mut limit) = (Vec::new(), range.start, 1);
-    while from < range.end && limit > 0 {
-        let page = list(records, file, from, limit)?;
-        from = page.get(limit - 1).map_or(range.end, |last| last.range().end);
+    while from < range.end && found.len() < most {
+        // Only one that ends past the range is read, so that damage further on does not matter.
+        let last_end = if limit == 1 { u64::MAX } else { range.end };
+        let page =
+            ending_within(records, file, from + 1..=last_end, limit.min(most - found.len()))?;
+        from =
+            page.last().map_or(if limit == 1 { range.end } else { from }, |last| last.range().end);
+        limit = if page.len() < limit { 1 } else { MOST_AT_ONCE };
         found.extend(page.into_iter().filter(|extent| extent.first < range.end));
-        limit = (limit * 8).min(MOST_AT_ONCE).min(most - found.len());
     }
     Ok(found)
 }
@@ -224,13 +254,7 @@ pub fn insert(edit: &mut Edit<'_>, file: u64, mut extent: Extent) -> Result<()> 
     let may_join = extent.first > 0 && !matches!(extent.place, Place::Inline(_) | Place::Lost);
     if may_join && let Some(value) = edit.records.get(key)? {
         let before = Extent::decode(key, &value)?;
-        let follows = match (&before.place, &extent.place) {
-            (Place::Stored(old), Place::Stored(new)) => old.plus(before.blocks) == *new,
-            (Place::Shared(old), Place::Shared(new)) | (Place::Packed(old), Place::Packed(new)) => {
-                old + u64::from(before.blocks) == *new
-            }
-            (old, new) => (old, new) == (&Place::Hole, &Place::Hole),
-        };
+        let follows = before.place.plus(before.blocks) == extent.place;
         if let Some(blocks) = before.blocks.checked_add(extent.blocks).filter(|_| follows) {
             forget(edit, file, &before);
             extent = Extent { blocks, ..before };
@@ -253,7 +277,12 @@ pub fn insert_stored(
         while first < run.end {
             let span = rest.take().or_else(|| spans.next()).expect("every block was stored");
             let used = Span { blocks: u64::from(span.blocks).min(run.end - first) as u32, ..span };
-            insert(edit, *file, Extent::stored(first, used))?;
+            let place = if edit.binds_blocks() {
+                Place::Bound(used.start, Origin { file: *file, block: first })
+            } else {
+                Place::Stored(used.start)
+            };
+            insert(edit, *file, Extent { first, blocks: used.blocks, place })?;
             first += u64::from(used.blocks);
             rest = (used != span)
                 .then(|| Span { start: used.end(), blocks: span.blocks - used.blocks });

@@ -3,14 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::extents::EXTENT_BYTES;
 use super::{BLOCK_BYTES, Committer, Effect, Volume, damage, extents};
 use crate::disk::Feature;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table};
-use crate::stripe::{Address, Claim, Edit, Span};
+use crate::stripe::{Address, Claim, Edit, Overwrites, Span};
 
 /// Fewer stripes than this cost about one seek on each disk, which is less than the feature flag does.
 const WORTH_DEFERRING_STRIPES: usize = 8;
@@ -67,7 +65,7 @@ impl Committer<'_> {
     pub(super) fn defer_some(
         &self,
         edit: &mut Edit<'_>,
-        blocks: &mut BTreeMap<Address, Bytes>,
+        blocks: &mut Overwrites,
         held_bytes: &mut u64,
     ) -> Result<()> {
         let Volume { stripes, space, .. } = self.volume;

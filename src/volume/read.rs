@@ -137,8 +137,8 @@ impl Volume {
                 rest.fill(0);
             } else if extent.packed().is_none() {
                 let span = extent.span().ok_or(Error::Damaged)?;
-                self.stripes.plan_read(store, span, &mut loads)?;
-                let deferred = self.stripes.deferred_in(span)?.into_iter();
+                self.stripes.plan_read(store, span, extent.origin(), &mut loads)?;
+                let deferred = self.stripes.deferred_in(span, extent.origin())?.into_iter();
                 newer.extend(deferred.map(|(at, block)| (extent.first + u64::from(at), block)));
                 stored.push(extent.range());
             }
@@ -185,7 +185,7 @@ impl Volume {
             if mapped.iter().nth(limit.saturating_sub(1)).is_some_and(|run| run.end < from) {
                 break;
             }
-            let page = extents::list(&*self.store, file, from, page_size)?;
+            let page = extents::overlapping(&*self.store, file, from..range.end, page_size)?;
             from = page.get(page_size - 1).map_or(range.end, |last| last.range().end);
             for extent in page {
                 let mut kept = Runs::from(extent.range());

@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::extents::{self, EXTENT_BYTES, Extent, Owned, Place};
 use super::{Committer, Effect, Volume, damage};
+use crate::crypt::Origin;
 use crate::disk::{BandId, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Key, Records, Table};
@@ -178,24 +179,24 @@ impl Committer<'_> {
         may_lose: bool,
     ) -> Result<Option<Moved>> {
         let volume = self.volume;
-        match volume.require_true_owners(&*volume.store, &owned) {
-            Err(Error::Damaged) => return Ok(Some(Moved::Unreadable)),
-            checked => checked?,
-        }
         owned.sort_by_key(|owned| (owned.file, owned.first));
+        let origins: Vec<Origin> = match owned.iter().map(|it| volume.origin_of(it)).collect() {
+            Err(Error::Damaged) => return Ok(Some(Moved::Unreadable)),
+            origins => origins?,
+        };
         let count: u64 = owned.iter().map(|owned| u64::from(owned.span.blocks)).sum();
         let bytes = count * volume.space.placed_block_bytes() + owned.len() as u64 * EXTENT_BYTES;
         self.with_record_room(bytes, effect, || {
             let (mut loads, mut newer) = (Vec::new(), BTreeMap::new());
-            for owned in &owned {
-                let deferred = match volume.stripes.deferred_in(owned.span) {
+            for (owned, origin) in owned.iter().zip(origins) {
+                let deferred = match volume.stripes.deferred_in(owned.span, origin) {
                     Err(Error::Damaged) if volume.is_encrypted() => return Ok(Moved::Unreadable),
                     deferred => deferred?.into_iter(),
                 };
                 newer.extend(
                     deferred.map(|(at, block)| ((owned.file, owned.first + u64::from(at)), block)),
                 );
-                volume.stripes.plan_read(&*volume.store, owned.span, &mut loads)?;
+                volume.stripes.plan_read(&*volume.store, owned.span, origin, &mut loads)?;
             }
             volume.stripes.read(&mut loads, volume.store.version());
             if self.heal_forged(&loads)? {
@@ -260,7 +261,7 @@ impl Committer<'_> {
                 blocks.extend(block);
             }
         }
-        let spans = edit.store(&blocks, scope)?;
+        let spans = edit.store(&runs, &blocks, scope)?;
         extents::insert_stored(edit, &runs, spans)?;
         Ok(Moved::Blocks { moved: blocks.len() as u64, lost })
     }

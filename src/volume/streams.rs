@@ -219,7 +219,8 @@ impl Committer<'_> {
 /// Writes and maps what `take_windows` placed.
 pub(super) fn write_windows(edit: &mut Edit<'_>, placed: Vec<Placed>) -> Result<()> {
     placed.into_iter().try_for_each(|Placed { file, first, blocks, taken }| {
-        let span = edit.write_taken(taken, &Vec::from_iter(&blocks))?;
-        extents::insert(edit, file, extents::Extent::stored(first, span))
+        let runs = [(file, first..first + blocks.len() as u64)];
+        let span = edit.write_taken(taken, &runs, &Vec::from_iter(&blocks))?;
+        extents::insert_stored(edit, &runs, vec![span])
     })
 }

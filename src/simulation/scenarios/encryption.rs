@@ -1,30 +1,40 @@
-//! Encrypted pools: what the disks show, what tampering gives, and what goes on without the key.
+//! Encrypted pools: their labels, keys and nonces, and what goes on without the key.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
-use super::harm::Seat;
 use super::site::*;
-use crate::codec;
 use crate::crypt::{Cost, MasterKey, Passphrase};
 use crate::disk::Host;
 use crate::disk::Role;
 use crate::disk::label::{self, Found};
 use crate::disk::sim::{Loss, SimHost};
 use crate::error::Error;
-use crate::fs::{Allocation, Filesystem, Owner, ROOT};
-use crate::meta::{Changes, Key, Records, Table};
+use crate::fs::{Allocation, Filesystem};
 use crate::pool::{CreateOptions, Options, Pool, PoolState, Unlock};
 use crate::repair::{JobKind, JobRequest, Repair, Step};
 use crate::simulation::rig::{encryption, homes};
 
 const NEW: &str = "another passphrase";
 
-fn encrypted(code: &str, disks: usize) -> Site {
+pub fn encrypted(code: &str, disks: usize) -> Site {
     let options = CreateOptions { encryption: Some(encryption()), ..creation(code) };
     Site::on(SimHost::new(1), &options, &vec![SMALL_DISK; disks]).stocked()
+}
+
+pub fn scrub_to_the_end(pool: &Arc<Pool>) -> Repair {
+    let repair = Repair::new(pool.clone());
+    repair.start(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None }).unwrap();
+    let is_idle = |_| {
+        pool.volume().tick().unwrap();
+        let step = repair.step();
+        assert!(!matches!(step, Step::Pause(_)), "a job has failed");
+        step == Step::Idle
+    };
+    assert!((0..1000).any(is_idle));
+    repair
 }
 
 fn with(passphrase: &str) -> Options {
@@ -32,45 +42,7 @@ fn with(passphrase: &str) -> Options {
 }
 
 impl Site {
-    /// As somebody without the key can, with every checksum made to match.
-    fn forge(&self, key: Key, stored: Vec<u8>) {
-        self.store().commit_stored(Changes::from([(key, Some(stored.into()))])).unwrap();
-    }
-
-    fn stored(&self, key: Key) -> Vec<u8> {
-        self.store().get_stored(key).unwrap().unwrap().into()
-    }
-
-    fn forge_checksum(&self, seat: &Seat, checksum: u64) {
-        let key = seat.band.id.key(Table::Stripe, seat.stripe);
-        let mut record = self.stored(key);
-        record[seat.cell * 8..][..8].copy_from_slice(&checksum.to_le_bytes());
-        self.forge(key, record);
-    }
-
-    fn forge_cell(&self, seat: &Seat) {
-        self.rot(seat);
-        self.forge_checksum(seat, XxHash3_64::oneshot(&self.block_at(self.spot(seat))));
-    }
-
-    /// Changes a block, and its parity too.
-    fn forge_block(&self, name: &str, block: u64) {
-        let seat = self.seat(name, block);
-        for &cell in seat.band.code.touched_parity(seat.cell).iter().chain([&seat.cell]) {
-            self.forge_cell(&Seat { cell, ..seat.clone() });
-        }
-    }
-
-    #[track_caller]
-    fn assert_lacks_only(&self, name: &str, block: usize) {
-        let read = |start: usize, length| self.fs.read(self.inode(name), start as u64, length);
-        let (start, end, contents) = (block * BLOCK, (block + 1) * BLOCK, &self.files[name]);
-        assert_eq!(errno(read(start, BLOCK)), libc::EIO);
-        assert!(read(0, start).unwrap() == contents[..start]);
-        assert!(read(end, usize::MAX).unwrap() == contents[end..]);
-    }
-
-    fn overwrite_here_and_there(&mut self) {
+    pub fn overwrite_here_and_there(&mut self) {
         (0..20).for_each(|stripe| self.write("wide", stripe * STRIPE, BLOCK));
         self.sync();
         assert!(self.pool.volume().can_fold());
@@ -91,54 +63,6 @@ impl Site {
             .iter()
             .all(|found| matches!(found, Found::Label(it) if it.roster.envelope == present))
     }
-}
-
-#[test]
-fn a_forged_block_gives_eio_and_no_write_or_move_makes_it_good() {
-    let site = &mut encrypted("evenodd", 6);
-    site.forge_block("large", 20);
-    site.scrub();
-    assert_eq!(site.pool.status().damaged_inodes, [site.inode("large")]);
-    site.assert_lacks_only("large", 20);
-    assert_eq!(errno(site.try_write("large", 20 * BLOCK + 5, 10)), libc::EIO);
-    site.write("large", 21 * BLOCK, BLOCK);
-    site.rest();
-    site.assert_lacks_only("large", 20);
-    assert_eq!(site.run(JobRequest::Restripe { code: Some("star".into()) }).lost_blocks, 1);
-    site.assert_lacks_only("large", 20);
-    site.write("large", 20 * BLOCK, BLOCK);
-    site.rest();
-    site.assert_whole();
-}
-
-#[test]
-fn a_block_that_was_forged_or_zeroed_without_its_parity_comes_back() {
-    for (code, moves) in [("evenodd", false), ("xor", false), ("xor", true)] {
-        let site = encrypted(code, 6);
-        site.forge_cell(&site.seat("large", 3));
-        site.forge_checksum(&site.seat("large", 40), 0);
-        if moves {
-            assert_eq!(site.run(JobRequest::Restripe { code: Some("rdp".into()) }).lost_blocks, 0);
-        } else {
-            for block in [3, 40] {
-                let read = site.fs.read(site.inode("large"), block * BLOCK as u64, 1);
-                assert_eq!(errno(read), libc::EIO);
-            }
-            site.settle();
-        }
-        site.assert_whole();
-    }
-}
-
-#[test]
-fn forged_parity_does_not_overrule_a_true_block() {
-    let site = encrypted("evenodd", 6);
-    let seat = site.seat("large", 20);
-    for &cell in seat.band.code.touched_parity(seat.cell) {
-        site.forge_cell(&Seat { cell, ..seat.clone() });
-    }
-    assert!(site.scrub().repaired_blocks > 0);
-    site.assert_whole();
 }
 
 #[test]
@@ -186,67 +110,6 @@ fn allocated_zeros_read_as_zeros_and_move() {
 }
 
 #[test]
-fn a_forged_deferred_block_stays_bad_when_it_is_folded() {
-    let mut site = encrypted("evenodd", 6);
-    site.put("wide", 20 * STRIPE);
-    site.rest();
-    site.overwrite_here_and_there();
-    let key = site.pool.volume().address_of(site.inode("wide"), 32).unwrap().key(Table::Deferred);
-    let mut record = site.stored(key);
-    record[100] ^= 1;
-    site.forge(key, record);
-    site.assert_lacks_only("wide", 32);
-    site.settle();
-    assert!(!site.pool.volume().can_fold());
-    site.assert_lacks_only("wide", 32);
-}
-
-#[test]
-fn a_record_that_is_changed_emptied_or_taken_from_another_key_gives_eio() {
-    let site = encrypted("evenodd", 6);
-    let link = site.fs.symlink(ROOT, "link".as_ref(), "target".as_ref(), Owner::default()).unwrap();
-    site.rest();
-    let use_all = || {
-        site.files.keys().try_for_each(|name| site.read(name).map(drop))?;
-        site.fs.read_link(link.inode)
-    };
-    for table in [Table::Inode, Table::Entry, Table::Extent, Table::Symlink] {
-        let keys = site.store().scan(table.all(), 4).unwrap();
-        let (first, key) = (keys[0].0, keys[keys.len() - 1].0);
-        let (key, other) = if table == Table::Entry { (first, key) } else { (key, first) };
-        let right = site.stored(key);
-        let mut forgeries = vec![[&[right[0] ^ 1], &right[1..]].concat(), Vec::new()];
-        forgeries.push(site.store().get(key).unwrap().unwrap().into());
-        forgeries.extend((other != key).then(|| site.stored(other)));
-        for forgery in forgeries {
-            site.forge(key, forgery);
-            let listed = site.fs.read_directory(ROOT, 0, 10).and_then(|_| use_all());
-            assert_eq!(errno(listed), libc::EIO, "{table:?}");
-        }
-        site.forge(key, right);
-        use_all().unwrap();
-    }
-}
-
-#[test]
-fn a_forged_owner_does_not_make_the_mover_give_a_file_anothers_blocks() {
-    let mut site = encrypted("evenodd", 6);
-    ["one", "two"].into_iter().for_each(|name| site.put(name, STRIPE));
-    site.rest();
-    let one = site.inode("one");
-    for (key, value) in site.store().scan(Table::Owner.all(), usize::MAX).unwrap() {
-        let (blocks, file, first): (u32, u64, u64) = codec::decode(&value).unwrap();
-        if file >= one {
-            site.forge(key, codec::encode(&(blocks, 2 * one + 1 - file, first)).into());
-        }
-    }
-    site.repair.start(JobRequest::Restripe { code: Some("star".into()) }).unwrap();
-    site.settle();
-    assert!(site.repair.outcome(JobKind::Restripe).unwrap().failure.is_some());
-    site.verify();
-}
-
-#[test]
 fn without_the_key_a_crashed_pool_is_recovered_rebuilt_and_scrubbed_and_the_rest_waits() {
     let mut site = encrypted("evenodd", 6);
     site.put("wide", 20 * STRIPE);
@@ -270,15 +133,7 @@ fn without_the_key_a_crashed_pool_is_recovered_rebuilt_and_scrubbed_and_the_rest
 
     let pool = Pool::open(site.host.clone(), &homes(&site.drives), Options::default()).unwrap();
     assert_eq!(errno(Filesystem::open(pool.volume().clone()).map(drop)), libc::EIO);
-    let repair = Repair::new(Arc::clone(&pool));
-    repair.start(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None }).unwrap();
-    let is_idle = |_| {
-        pool.volume().tick().unwrap();
-        let step = repair.step();
-        assert!(!matches!(step, Step::Pause(_)), "a job has failed");
-        step == Step::Idle
-    };
-    assert!((0..1000).any(is_idle));
+    let repair = scrub_to_the_end(&pool);
     assert!(repair.outcome(JobKind::Scrub).unwrap().repaired_blocks > 0);
     assert!(repair.jobs()[0].waiting.as_ref().unwrap().contains("passphrase"));
     assert_eq!(pool.status().state, PoolState::Healthy);
@@ -419,7 +274,7 @@ fn the_index_grows_by_a_stamp_for_each_block() {
         site.rest();
         site.pool.volume().metadata_bytes()
     });
-    let stamps_bytes = (32 * MIB / BLOCK * 32) as u64;
+    let stamps_bytes = (32 * MIB / BLOCK * 40) as u64;
     let extra_bytes = growth_bytes[1] - growth_bytes[0];
     assert!((stamps_bytes..stamps_bytes * 5 / 4).contains(&extra_bytes), "{growth_bytes:?}");
 }

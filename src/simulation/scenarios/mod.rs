@@ -14,6 +14,7 @@ mod fast;
 mod features;
 mod filling;
 mod flushes;
+mod forgery;
 mod fuzz;
 mod grids;
 mod halves;

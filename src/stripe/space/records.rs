@@ -5,7 +5,7 @@
 
 use super::Space;
 use super::account::Account;
-use crate::crypt::STAMP_BYTES;
+use crate::crypt::BLOCK_STAMP_BYTES;
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::{Allocation, Sizes, index_floor_bytes};
@@ -49,7 +49,7 @@ impl Account {
 
     /// What a block's stamp adds to its stripe's record.
     pub fn stamp_bytes(&self) -> u64 {
-        if self.is_encrypted { STAMP_BYTES as u64 } else { 0 }
+        if self.is_encrypted { BLOCK_STAMP_BYTES as u64 } else { 0 }
     }
 
     /// What the files must be to take `more_bytes` of records as well.

@@ -255,7 +255,7 @@ impl Committer<'_> {
         blocks: &[&Bytes],
         after: Recoding,
     ) -> Result<()> {
-        let spans = edit.store(blocks, &self.desk.scope)?;
+        let spans = edit.store(runs, blocks, &self.desk.scope)?;
         edit.records.changes.extend(after.record());
         extents::insert_stored(edit, runs, spans)
     }

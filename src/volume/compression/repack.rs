@@ -66,7 +66,7 @@ impl Committer<'_> {
             for (chunk, frame) in &shorter {
                 runs.push((HEAP, chunk.shorten(edit, frame.bytes)?.stored()));
             }
-            let spans = edit.store(&blocks, &self.desk.scope)?;
+            let spans = edit.store(&runs, &blocks, &self.desk.scope)?;
             extents::insert_stored(edit, &runs, spans)
         })
     }

@@ -39,7 +39,7 @@ impl Volume {
                     }
                     for part in own.iter().filter_map(|run| extent.clip(run)) {
                         match &part.place {
-                            Place::Stored(_) => blocks += u64::from(part.blocks),
+                            Place::Stored(_) | Place::Bound(..) => blocks += u64::from(part.blocks),
                             Place::Packed(_) => packed.extend(part.packed()),
                             Place::Shared(_) => references.extend(part.shared()),
                             Place::Inline(_) | Place::Lost | Place::Hole => {}
