@@ -10,7 +10,7 @@ use rustix::io::retry_on_intr;
 use rustix::rand::{GetRandomFlags, getrandom};
 use serde::{Deserialize, Serialize};
 
-use super::Hazard;
+use super::{Hazard, Rival};
 
 /// Band files are kept this many to a folder, so that no listing grows with the pool.
 pub const BANDS_PER_FOLDER: u32 = 1024;
@@ -105,11 +105,22 @@ pub trait Disk: Send + Sync {
         Ok(self.length(file)?.is_some())
     }
 
-    /// Whether the disk holds nothing but `lost+found`.
+    /// Whether the disk holds nothing but `lost+found` and claims.
     fn is_empty(&self) -> io::Result<bool>;
 
     /// Tries to lock out other programs until this value is dropped.
     fn try_lock(&self, exclusive: bool) -> io::Result<bool>;
+
+    /// Another program that has claimed the disk. Changes nothing.
+    fn rival(&self) -> Option<Rival> {
+        None
+    }
+
+    /// Does for a writer what `try_lock` cannot where locks are not passed on. That may create a
+    /// file, and returns true if it just did. Fails with `ResourceBusy` if there is a rival.
+    fn claim(&self) -> io::Result<bool> {
+        Ok(false)
+    }
 
     /// Whether the label may differ from what it was at the last call. Some filesystems pass on no
     /// locks, so another program may have written it.

@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
 use super::label::{self, Found};
-use super::{Disk, Host, Space, Stopwatch, drive};
+use super::{Disk, Host, Rival, Space, Stopwatch, drive};
 
 /// An opened directory and what it holds.
 pub struct Candidate {
@@ -18,6 +18,8 @@ pub struct Candidate {
     pub space: Space,
     /// False if another program holds the disk, or a hung write of ours still does.
     pub locked: bool,
+    /// Who holds it, if no lock but a claim says so.
+    pub rival: Option<Rival>,
 }
 
 pub struct Probe(Receiver<io::Result<Candidate>>);
@@ -69,5 +71,7 @@ fn examine(host: &dyn Host, path: PathBuf, exclusive: bool) -> io::Result<Candid
     let found = label::read(&*disk);
     let is_empty = found == Found::Nothing && disk.is_empty()?;
     let space = disk.space()?;
-    Ok(Candidate { path, disk, found, is_empty, space, locked })
+    let rival = (locked && (is_empty || found != Found::Nothing)).then(|| disk.rival()).flatten();
+    let locked = locked && rival.is_none();
+    Ok(Candidate { path, disk, found, is_empty, space, locked, rival })
 }

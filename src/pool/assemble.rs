@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::claim::require_unclaimed;
 use crate::disk::label::{Found, Label, Roster};
-use crate::disk::{Candidate, DiskId, Host, Probe, Standing};
+use crate::disk::{Candidate, DiskId, Host, Probe, Rival, Standing};
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
 
@@ -133,6 +134,10 @@ pub fn gather(
 impl Assembly {
     fn place(&mut self, disk: Labelled) -> Result<()> {
         let serial = disk.label.serial;
+        // A rival on this machine counts as a lock instead, since it can be waited for.
+        if self.roster.by_serial(serial).is_some() && disk.candidate.rival != Some(Rival::Here) {
+            require_unclaimed(&disk.candidate)?;
+        }
         match (self.roster.by_serial(serial), self.roster.successor(serial)) {
             (Some(member), _) if disk.candidate.locked => {
                 drop(self.members.insert(member.id, disk))

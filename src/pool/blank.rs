@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use super::claim::require_unclaimed;
 use crate::disk::label::{Found, Identity, LABEL_FILES, Label, Roster};
 use crate::disk::{Candidate, Drive, FileId, Lane};
 use crate::error::{Error, Result, refuse};
@@ -35,6 +36,7 @@ pub fn require_empty(candidate: Candidate) -> Result<Candidate> {
     if !candidate.is_empty {
         refuse!("{path} is not empty; give a directory that holds nothing but lost+found");
     }
+    require_unclaimed(&candidate)?;
     if !candidate.locked {
         refuse!(
             "{path} is in use by another twillfs command, or given twice; give another directory"

@@ -9,6 +9,7 @@ use super::Pool;
 use super::assemble::{self, Labelled};
 use super::attach::{TAKEN_OFFLINE, attach};
 use super::blank::{self, SMALLEST_DISK_BYTES};
+use super::claim::require_unclaimed;
 use crate::code::MAX_DISKS;
 use crate::disk::label::{Found, Identity};
 use crate::disk::{Candidate, DiskId, Drive, Lane, Member, Probe, Role, Standing};
@@ -101,6 +102,7 @@ impl Pool {
                 plain(member.identity.path())
             );
         }
+        require_unclaimed(&disk.candidate)?;
         if !disk.candidate.locked {
             refuse!(
                 "{} is still busy with an earlier request or another program; try again later",

@@ -6,6 +6,7 @@
 mod assemble;
 mod attach;
 mod blank;
+mod claim;
 mod create;
 mod events;
 mod fast;

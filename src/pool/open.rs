@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::assemble::{self, Assembly, DEFAULT_DISK_TIMEOUT};
 use super::attach::{TAKEN_OFFLINE, attach};
+use super::claim::claim_all;
 use super::spares::Spares;
 use super::watch::Watch;
 use super::{Pool, Unlock};
@@ -59,7 +60,11 @@ impl Pool {
         }
         let cipher = options.unlock.cipher(&assembly, &host, !options.read_only)?;
         let disks = Arc::new(DiskSet::new(found.clone(), timeout));
+        let labels = assembly.members.iter().map(|(&id, disk)| (id, disk.label.clone())).collect();
         let witnesses = attach_all(&disks, &mut assembly);
+        if !options.read_only {
+            claim_all(&disks, labels)?;
+        }
 
         // Until the settings are read, any copy of the metadata will do.
         disks.set_redundancy(Redundancy { tolerance: usize::MAX, ..Redundancy::default() });

@@ -8,6 +8,7 @@ use parking_lot::MutexGuard;
 
 use super::Pool;
 use super::assemble::Labelled;
+use super::claim::require_unclaimed;
 use crate::disk::{self, Candidate, DiskId, Lane, Member, Probe, Standing};
 use crate::error::Error;
 
@@ -166,6 +167,9 @@ impl Pool {
     }
 
     fn take_back(&self, candidate: Candidate) {
+        if let Err(refusal) = require_unclaimed(&candidate) {
+            return self.watch.lock().complain(&refusal);
+        }
         let Some(disk) = Labelled::new(candidate).ok().filter(|disk| disk.candidate.locked) else {
             return;
         };

@@ -14,7 +14,7 @@ use crate::support::*;
 
 const PASSING_LOCKS: &str = "--multithreaded --enable-lock-forwarding";
 
-fn has(program: &str) -> bool {
+pub fn has(program: &str) -> bool {
     let found = command(program).arg("--version").output().is_ok();
     if !found {
         skip(program);
@@ -36,7 +36,7 @@ fn bindfs(flags: &str, from: &Path, at: &Path) -> Pid {
 }
 
 /// The same disks, as another machine would see them.
-fn view(pool: &Pool, name: &str, flags: &str) -> Pool {
+pub fn view(pool: &Pool, name: &str, flags: &str) -> Pool {
     let mut view = Pool::blank(name, &[]);
     for (number, disk) in pool.disks.iter().enumerate() {
         view.disks.push(view.mountpoint.with_file_name(format!("d{number}")));
@@ -73,7 +73,7 @@ fn a_pool_is_locked_through_every_view() {
 }
 
 #[test]
-fn where_locks_do_not_reach_the_earlier_mount_gives_way() {
+fn where_neither_locks_nor_claims_reach_the_earlier_mount_gives_way() {
     sandboxed(|| {
         if !has("bindfs") {
             return;
@@ -83,6 +83,7 @@ fn where_locks_do_not_reach_the_earlier_mount_gives_way() {
         one.create("");
         one.mount("");
         let first = Files::write(one.path("first"), 1);
+        crate::claims::delete_claims(&pool);
         two.mount("");
         let second = Files::write(two.path("second"), 2);
         let late = File::create(one.path("late")).and_then(|mut file| {

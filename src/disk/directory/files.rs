@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, Gid, OFlags, Uid};
 use rustix::io::{Errno, retry_on_intr};
 
+use super::claim::Claim;
 use super::descriptors::{DescriptorBudget, OpenFile, OpenFiles};
 use super::lock::Lock;
 use super::medium::Medium;
@@ -28,7 +29,8 @@ pub struct Files {
     /// A failure that `flush` has yet to report. Held while syncing: the kernel tells of a lost
     /// write only once, so a second flush running beside the first could wrongly succeed.
     sync_failure: Mutex<Option<io::Error>>,
-    /// Last, so that it is dropped only once the files are closed.
+    /// These two come last, so that they are dropped only once the files are closed.
+    claim: Mutex<Claim>,
     lock: Mutex<Option<Lock>>,
 }
 
@@ -56,6 +58,7 @@ impl Files {
             budget,
             state: Mutex::default(),
             sync_failure: Mutex::default(),
+            claim: Mutex::default(),
             lock: Mutex::default(),
         }
     }
@@ -69,6 +72,10 @@ impl Files {
         *lock = None;
         *lock = Lock::take(self.root(), self.medium, exclusive)?;
         Ok(lock.is_some())
+    }
+
+    pub fn claim(&self, is_needed: bool) -> io::Result<bool> {
+        self.claim.lock().stake(self.root(), is_needed)
     }
 
     pub fn if_open(&self, id: FileId) -> Option<Arc<OpenFile>> {
@@ -186,6 +193,7 @@ impl Files {
         self.close(file);
         if let FileId::Label(copy) = file {
             self.lock.lock().iter_mut().for_each(|lock| lock.uncover(copy));
+            *self.claim.lock() = Claim::default();
         }
 
         let folder = Folder::of(file);

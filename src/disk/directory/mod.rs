@@ -2,12 +2,14 @@
 
 mod allocation;
 mod btrfs;
+mod claim;
 mod closing;
 mod descriptors;
 mod files;
 mod hazard;
 mod lock;
 mod medium;
+mod mount_id;
 mod mounts;
 mod names;
 #[cfg(test)]
@@ -21,9 +23,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rustix::fs::{self, OFlags};
+use rustix::fs::{self, OFlags, StatVfsMountFlags};
 use rustix::io::{Errno, retry_on_intr};
 
+pub use self::claim::Rival;
 use self::closing::Closing;
 pub use self::descriptors::DescriptorBudget;
 use self::files::Files;
@@ -163,7 +166,8 @@ impl Disk for Directory {
 
     fn is_empty(&self) -> io::Result<bool> {
         for name in Folder::Root.list(self.files.root())? {
-            if name? != "lost+found" {
+            let name = name?;
+            if name != "lost+found" && !claim::is_claim(&name) {
                 return Ok(false);
             }
         }
@@ -172,6 +176,20 @@ impl Disk for Directory {
 
     fn try_lock(&self, exclusive: bool) -> io::Result<bool> {
         self.files.try_lock(exclusive)
+    }
+
+    fn rival(&self) -> Option<Rival> {
+        // Nobody could delete a claim from a read-only copy, and we cannot harm its maker.
+        let is_writable = |_: &Rival| {
+            !fs::fstatvfs(self.files.root())
+                .is_ok_and(|figures| figures.f_flag.contains(StatVfsMountFlags::RDONLY))
+        };
+        claim::rival(self.files.root()).ok()?.filter(is_writable)
+    }
+
+    fn claim(&self) -> io::Result<bool> {
+        let is_needed = self.mount.map_or(self.medium == Medium::Served, |it| it.needs_claim);
+        self.files.claim(is_needed)
     }
 
     fn label_has_changed(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::Duration;
 
@@ -14,7 +14,8 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::mount::{OpenTreeFlags, open_tree};
 use twox_hash::XxHash3_64;
 
-use super::Hazard;
+use super::mount_id::mount_id;
+use super::{Hazard, claim};
 
 const DIRECTORY_FLAGS: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
@@ -29,6 +30,8 @@ pub struct Mount {
     /// Equal for mounts that draw on the same free space.
     pub free_space: u64,
     pub hazard: Option<Hazard>,
+    /// Whether its locks may not reach other machines.
+    pub needs_claim: bool,
 }
 
 pub struct MountTable {
@@ -125,13 +128,6 @@ impl Watch {
     }
 }
 
-/// Not from `statx`, which tells it only since Linux 5.8.
-fn mount_id(directory: &OwnedFd) -> Option<u64> {
-    let path = format!("/proc/thread-self/fdinfo/{}", directory.as_raw_fd());
-    let text = std::fs::read_to_string(path).ok()?;
-    text.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()
-}
-
 /// Reopens a directory in a mount of its own, so that `umount` does not find the disk busy.
 /// Only root can. The mount lasts as long as any descriptor opened through it.
 fn through_private_mount(directory: &OwnedFd) -> Result<OwnedFd, Errno> {
@@ -156,7 +152,9 @@ fn parse_line(line: &str) -> Option<Mount> {
         ("zfs", dataset) => XxHash3_64::oneshot(dataset.split('/').next()?.as_bytes()),
         _ => device,
     };
-    Some(Mount { id, device, place, free_space, hazard: Hazard::of_mount(kind, source, options) })
+    let (hazard, needs_claim) =
+        (Hazard::of_mount(kind, source, options), claim::is_needed_on(kind, options));
+    Some(Mount { id, device, place, free_space, hazard, needs_claim })
 }
 
 #[cfg(test)]

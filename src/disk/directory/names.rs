@@ -104,7 +104,7 @@ pub fn open_file(root: BorrowedFd<'_>, file: FileId, flags: OFlags) -> io::Resul
     Ok(opened)
 }
 
-fn open_in(folder: BorrowedFd<'_>, name: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
+pub fn open_in(folder: BorrowedFd<'_>, name: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
     let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let open = |flags| retry_on_intr(|| openat(folder, name, flags, Mode::RUSR | Mode::WUSR));
     match open(flags | OFlags::NOATIME) {

@@ -1,6 +1,6 @@
 //! Notices that another mount has written the pool, and then stops writing for good.
 //!
-//! Locks do not prevent that on a filesystem that passes none on, nor while the disks are away.
+//! Neither locks nor claims prevent that while the disks are away, or once a claim was deleted.
 
 use std::io;
 use std::sync::Arc;
@@ -34,6 +34,7 @@ impl Tenure {
     /// Fails unless the disk is still ours to write.
     pub fn require(&self, disk: &dyn Disk) -> io::Result<()> {
         label::require(disk)?;
+        disk.claim()?;
         if !disk.label_has_changed() {
             return Ok(());
         }

@@ -11,6 +11,7 @@ use crate::error::{Error, Result, refuse};
 use crate::events::EventKind;
 use crate::pool::Pool;
 use crate::pool::assemble::{Labelled, diverged};
+use crate::pool::claim::require_unclaimed;
 use crate::text::plain;
 
 /// How long a spare that has failed is left alone, even while a member needs one.
@@ -95,6 +96,7 @@ impl Pool {
         if is_seated.is_some() {
             refuse!("{path} is a clone of a spare that is ready; leave it out");
         }
+        require_unclaimed(&candidate)?;
         if !candidate.locked {
             refuse!("{path} is still busy with an earlier request or another program");
         }

@@ -7,6 +7,7 @@ use rustix::io::Errno;
 use rustix::thread::{UnshareFlags, set_thread_uid, unshare_unsafe};
 
 use super::*;
+use crate::disk::directory::mount_id;
 
 /// Users and roots belong to a thread, so the other tests keep theirs.
 fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
@@ -65,6 +66,24 @@ fn without_a_mount_table_the_disk_works_and_is_kept_busy() {
     assert!(disk.is_attached());
     assert_eq!(disk.space().unwrap().device, fs::metadata(home).unwrap().dev());
     assert_eq!(unmount(home, UnmountFlags::empty()), Err(Errno::BUSY));
+}
+
+#[test]
+fn an_unmount_is_noticed_though_proc_tells_nothing_of_a_descriptor() {
+    let Some(mounted) = Mounted::new("tmpfs") else { return };
+    let (home, host) = (mounted.0.path(), RealHost::new());
+    let directory = fs::File::open(home).unwrap().into();
+    assert_eq!(mount_id::from_handle(&directory), Some(mount_id::mount_id(&directory).unwrap()));
+    drop(directory);
+    let disk = on_own_thread(|| {
+        // SAFETY: only the root and the working directory are unshared, no descriptor.
+        unsafe { unshare_unsafe(UnshareFlags::FS) }.unwrap();
+        rustix::process::chroot(home).unwrap();
+        host.open(Path::new("/")).unwrap()
+    });
+    assert!(disk.is_attached());
+    unmount(home, UnmountFlags::DETACH).unwrap();
+    assert!(!disk.is_attached());
 }
 
 #[test]
