@@ -45,6 +45,17 @@ impl Labelled {
         }
     }
 
+    /// The place that this disk had, if that is still being rebuilt and the roster has forgotten
+    /// the disk for another old one.
+    pub fn former_place(&self, roster: &Roster) -> Option<DiskId> {
+        let Label { serial, roster: own } = &self.label;
+        let member = roster.member(own.by_serial(*serial)?.id)?;
+        let is_forgotten = ![&member.identity, member.predecessor.as_ref()?]
+            .iter()
+            .any(|known| known.serial == *serial);
+        (is_forgotten && own.pool == roster.pool && !roster.diverged_from(own)).then_some(member.id)
+    }
+
     fn path(&self) -> String {
         plain(&self.candidate.path)
     }
@@ -149,6 +160,13 @@ impl Assembly {
                 .push(format!("{} is still busy; it rejoins when it is free", disk.path())),
             (None, Some(member)) => drop(self.predecessors.insert(member.id, disk)),
             (None, None) if self.roster.spare(serial).is_some() => self.spares.push(disk),
+            (None, None) if disk.former_place(&self.roster).is_some() => {
+                self.warnings.push(format!(
+                    "{} is no longer a member of the pool; if the rebuild of its place lacks \
+                     anything, `twillfs online` lets it read this disk",
+                    disk.path()
+                ));
+            }
             (None, None) => {
                 self.warnings.push(format!(
                     "{} is no longer a member of the pool, and is ignored",

@@ -89,6 +89,9 @@ impl Pool {
             self.welcome_predecessor(&committer, id, disk);
             return Ok(());
         }
+        if let Some(id) = disk.former_place(&self.disks.roster()) {
+            return self.change_predecessor(&committer, id, disk);
+        }
         let member = self.recognise(&disk)?;
         if self.disks.drive(member.id).is_some() {
             if member.identity.path() == path {

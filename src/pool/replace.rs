@@ -145,6 +145,19 @@ impl Pool {
         committer.note_arrival();
     }
 
+    /// A member remembers one old disk. Any other that had its place can take turns with that one.
+    pub(super) fn change_predecessor(
+        &self,
+        committer: &Committer<'_>,
+        id: DiskId,
+        disk: Labelled,
+    ) -> Result<()> {
+        let identity = Identity::new(disk.label.serial, &disk.candidate.path);
+        self.disks.edit_member(id, |member| member.predecessor = Some(identity));
+        self.welcome_predecessor(committer, id, disk);
+        self.record_members()
+    }
+
     /// The member that lacks this disk as its predecessor.
     pub(super) fn successor_of(&self, disk: &Labelled) -> Option<DiskId> {
         let roster = self.disks.roster();

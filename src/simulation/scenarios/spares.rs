@@ -301,6 +301,34 @@ fn a_member_that_returns_during_the_rebuild_is_read_if_others_have_died() {
 }
 
 #[test]
+fn a_member_that_two_spares_have_followed_is_still_read_if_others_have_died() {
+    let mut site = Site::usual().with_spares(&[SMALL_DISK; 2]);
+    for (absent, spare) in [(1, 6), (6, 7)] {
+        site.lose(&[absent]);
+        site.host.advance(DEFAULT_SPARE_AFTER);
+        site.beat();
+        assert_eq!(site.state_of(spare), DiskState::Rebuilding);
+    }
+    site.lose(&[3, 5]);
+    site.settle();
+    assert!(site.read("large").is_err());
+    site.close();
+    site.plug(&[1, 6]);
+    site.open();
+    site.settle();
+    assert!(site.read("large").is_err());
+    let changes = site.drive(1, |drive| drive.counts.changes);
+    // The two old disks take turns.
+    [1, 6, 1].iter().for_each(|&old| site.pool.online(&site.path(old)).unwrap());
+    assert!(site.pool.warnings().concat().contains("`twillfs online` lets it read"));
+    site.settle();
+    site.verify();
+    assert_eq!(site.state_of(7), DiskState::Online);
+    assert_eq!(site.drive(1, |drive| drive.counts.changes), changes);
+    assert_refused(site.pool.online(&site.path(6)), "no longer a member");
+}
+
+#[test]
 fn replace_takes_a_spare_at_once_and_other_commands_leave_it_alone() {
     let site = usual();
     assert_refused(site.pool.add(&site.path(6)), "has a spare at");
