@@ -48,7 +48,7 @@ impl Pool {
                 && state != DiskState::Faulted;
             if doubled {
                 let message = format!(
-                    "disk {} has bad blocks ({errors} so far); they are rewritten from the other disks",
+                    "disk {} has bad blocks (errors so far: {errors}); they are rewritten where the other disks allow",
                     plain(path)
                 );
                 self.events.announce(EventKind::DamageFound, Some(path.to_owned()), message);

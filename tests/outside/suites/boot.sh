@@ -1,12 +1,13 @@
 # shellcheck shell=bash disable=SC2154
 # Boots of real systemd with the manual's fstab. The variant says what mounts the pool: its line in
-# fstab, or twillfs@.service.
+# fstab, twillfs@.service, or that line with a key file.
 
 # shellcheck source=tests/outside/guest/machine.sh
 source "$here/guest/machine.sh"
 
 mnt=/srv/backup
 disks=(/mnt/d{0..3})
+key=/etc/twillfs.key
 
 # boot_to FUNCTION: a service runs it once the system is up, and then reboots.
 boot_to() {
@@ -40,10 +41,11 @@ daemon_is_up() {
 
 # The manual's steps. Until there is a pool its line fails, which must not stop the boot.
 first_boot() {
-    local disk
+    local disk flags=()
+    if [[ $1 == encrypted ]]; then flags=(--encrypt --key-file "$key"); fi
     mount_sample
     for disk in "${disks[@]}"; do eventually mountpoint --quiet "$disk"; done
-    twillfs create "${disks[@]}"
+    twillfs create "${flags[@]}" "${disks[@]}"
     systemctl daemon-reload
     if [[ $1 == service ]]; then
         systemctl enable --now twillfs@srv-backup.service
@@ -157,6 +159,10 @@ install_in_guest() {
     DESTDIR=$work/files "$checkout/mount-helpers/install" >/dev/null
     manual_example install.md LABEL=d0 >"$etc/fstab"
     if [[ $1 == service ]]; then sed -i '/ twillfs /s/nofail/noauto,nofail/' "$etc/fstab"; fi
+    if [[ $1 == encrypted ]]; then
+        (umask 077 && echo "correct horse" >"initramfs$key")
+        sed -i "/ twillfs /s|nofail|nofail,key-file=$key|" "$etc/fstab"
+    fi
     mkdir -p "$etc/tmpfiles.d"
     printf 'd %s\n' "${disks[@]}" "$mnt" >"$etc/tmpfiles.d/mountpoints.conf"
     # An empty id is no first boot, which would enable every service that the host has installed.
@@ -181,6 +187,7 @@ suite() {
     boot_to reboot_while_writing
     grep -q 'guest: the writer met no error' console || fail "the writer failed during the shutdown"
     boot_to nothing_was_lost
+    if [[ $1 == encrypted ]]; then return; fi
     mv d0.image d0.unplugged
     boot_to boot_without_a_disk
     mv d0.unplugged d0.image
