@@ -110,6 +110,7 @@ pub(crate) struct Identity {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Report {
     pub status: Status,
+    #[serde(flatten, with = "super::jobs")]
     pub jobs: Vec<JobStatus>,
     pub damaged_files: DamagedFiles,
     pub incoming: Option<Incoming>,

@@ -4,6 +4,7 @@
 
 mod address;
 mod client;
+mod jobs;
 mod message;
 mod server;
 mod snapshots;
