@@ -2,9 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use twox_hash::XxHash3_64;
 
 use crate::text::plain;
 
@@ -42,6 +44,19 @@ impl Destination {
             host: Some(OsString::from_vec(host)),
             path: OsStr::from_bytes(path).into(),
         })
+    }
+
+    /// What the source keeps its anchors under. A second number for one replica would leave an
+    /// anchor behind, whose snapshot `prune` never takes.
+    pub fn number(&self) -> u32 {
+        let path = Path::new(&self.path);
+        let tidy = || PathBuf::from_iter(path.components().filter(|&it| it != Component::CurDir));
+        let name = match &self.host {
+            Some(host) => [host.as_os_str(), tidy().as_os_str()].join(OsStr::new(":")),
+            // What cannot be resolved cannot be sent to either.
+            None => path.canonicalize().unwrap_or_else(|_| tidy()).into(),
+        };
+        XxHash3_64::oneshot(name.as_bytes()) as u32
     }
 
     pub fn receiver(&self, rsh: Option<&OsStr>, rolls_back: bool) -> Result<Command> {
@@ -97,6 +112,23 @@ mod tests {
         {
             assert!(Destination::parse(slip.as_ref()).is_err(), "{slip}");
         }
+    }
+
+    #[test]
+    fn each_way_to_write_a_destination_gives_the_documented_number() {
+        let check = |name: &str, spellings: &[&str]| {
+            let expected = xxhash_rust::xxh3::xxh3_64(name.as_bytes()) as u32;
+            for typed in spellings {
+                let number = Destination::parse(typed.as_ref()).unwrap().number();
+                assert_eq!(number, expected, "{typed}");
+            }
+        };
+        check("far:/a/b", &["far:/a/b", "far:/a/b/", "far://a//./b/.", "[far]:/a/b"]);
+        check("me@far:a/b", &["me@far:a/b", "me@far:./a/b//"]);
+        check("far:/a/../b", &["far:/a/../b/"]);
+        let here = std::env::current_dir().unwrap().join("src");
+        let here = here.to_str().unwrap();
+        check(here, &[here, "src", "./src/", "src/cli/..", "/proc/self/cwd/src"]);
     }
 
     #[test]

@@ -10,7 +10,6 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use twox_hash::XxHash3_64;
 
 use self::destination::Destination;
 use self::far_end::FarEnd;
@@ -49,6 +48,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<u8> {
     let destination = Destination::parse(&args.destination)?;
+    let number = destination.number();
     let all = transfer::snapshots(&args.mountpoint)?;
     let newest =
         all.last().context("the pool has no snapshot; `twillfs snapshot create` takes one")?;
@@ -63,21 +63,20 @@ pub fn run(args: Args) -> Result<u8> {
     let shared = all.iter().rposition(|one| held.contains(&one.guid));
     let mut base = shared.map(|index| all[index].id);
     for one in &all[shared.map_or(0, |index| index + 1)..] {
-        anchor(&args, base, one.id);
+        anchor(&args, number, base, one.id);
         let sending = Sending { snapshot: one.id, base, bookmark: bookmark.take() };
         let (bytes, remarks) = send(&args, sending, &one.name, &mut far_end)
             .with_context(|| format!("cannot send {} to {name}", plain(&one.name)))?;
         say(format!("sent {} ({}){remarks}", plain(&one.name), size(bytes)))?;
         base = Some(one.id);
     }
-    anchor(&args, base, newest.id);
+    anchor(&args, number, base, newest.id);
     far_end.finish()?;
     say(format!("{name} is up to date with {}", plain(&newest.name)))?;
     Ok(EXIT_OK)
 }
 
-fn anchor(args: &Args, sent: Option<SnapshotId>, sending: SnapshotId) {
-    let destination = XxHash3_64::oneshot(args.destination.as_encoded_bytes()) as u32;
+fn anchor(args: &Args, destination: u32, sent: Option<SnapshotId>, sending: SnapshotId) {
     let request = TransferRequest::Anchor { destination, sent, sending };
     // A source may be read-only, and then nothing prunes it.
     if let Err(error) = transfer::ask(&args.mountpoint, request).and_then(|mut line| line.answer())
