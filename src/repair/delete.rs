@@ -2,34 +2,34 @@
 
 use std::time::Duration;
 
+use super::backoff::Backoff;
 use super::job::{Gauge, Job, JobKind, JobStatus, Outcome, Stride, Turn};
 use crate::error::Result;
 use crate::pool::Pool;
-use crate::volume::Rest;
 
 const FIRST_REST: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub struct Delete {
     /// What all snapshots held when the deleting began.
     held_bytes: Option<u64>,
-    /// A failure may last, and must not keep the jobs that could cure it from their turn.
-    failed: Option<Rest>,
-    /// The counts of snapshots and of blocks in use at that failure. Less of either ends the rest.
-    failed_with: (usize, u64),
+    backoff: Backoff,
     waiting: Option<String>,
 }
 
 impl Delete {
+    fn idle() -> Delete {
+        Delete { held_bytes: None, backoff: Backoff::new(FIRST_REST), waiting: None }
+    }
+
     fn end(&mut self) -> Stride {
-        let has_run = std::mem::take(self).held_bytes.is_some();
+        let has_run = std::mem::replace(self, Delete::idle()).held_bytes.is_some();
         if has_run { Stride::Settled(JobKind::Delete, Outcome::default()) } else { Stride::Idle }
     }
 }
 
 impl Job for Delete {
     fn resume(_: &Pool) -> Delete {
-        Delete::default()
+        Delete::idle()
     }
 
     fn step(&mut self, pool: &Pool, turn: Turn) -> Result<Stride> {
@@ -37,12 +37,9 @@ impl Job for Delete {
         if !volume.has_shared_to_free() {
             return Ok(self.end());
         }
-        let now_with = (volume.snapshot_count(), volume.ledger().live_blocks);
-        self.failed.take_if(|_| now_with.0 < self.failed_with.0 || now_with.1 < self.failed_with.1);
-        if self.failed.as_ref().is_some_and(|rest| rest.lasts(volume)) {
+        if self.backoff.is_resting(volume) {
             return Ok(Stride::Idle);
         }
-        self.failed_with = now_with;
         if self.held_bytes.is_none() && volume.is_deleting_snapshots() {
             self.held_bytes = volume.snapshot_bytes().ok();
         }
@@ -58,9 +55,12 @@ impl Job for Delete {
             }
             Err(error) => Some(error.to_string()),
         };
-        let rest = Rest::after(self.failed.as_ref(), FIRST_REST, volume, turn.arrivals);
-        self.failed = self.waiting.is_some().then_some(rest);
-        Ok(if self.waiting.is_some() { Stride::Idle } else { Stride::Worked })
+        if self.waiting.is_some() {
+            self.backoff.note_failure(volume, turn);
+            return Ok(Stride::Idle);
+        }
+        self.backoff.note_success();
+        Ok(Stride::Worked)
     }
 
     /// How much will be freed is not known beforehand, so the total is the most that can be.

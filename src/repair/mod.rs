@@ -2,6 +2,7 @@
 //!
 //! A job is one file that implements [`Job`], and one line in `all_jobs`.
 
+mod backoff;
 mod copies;
 mod delete;
 mod heal;

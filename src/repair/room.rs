@@ -2,36 +2,35 @@
 
 use std::time::Duration;
 
+use super::backoff::Backoff;
 use super::job::{Job, Stride, Turn};
 use crate::error::{Error, Result};
 use crate::pool::Pool;
-use crate::volume::Rest;
 
 const FIRST_REST: Duration = Duration::from_secs(10);
 
-#[derive(Default)]
-pub struct Room {
-    /// A failure may last, and must not keep the jobs that could cure it from their turn.
-    failed: Option<Rest>,
-}
+pub struct Room(Backoff);
 
 impl Job for Room {
     fn resume(_: &Pool) -> Room {
-        Room::default()
+        Room(Backoff::new(FIRST_REST))
     }
 
     fn step(&mut self, pool: &Pool, turn: Turn) -> Result<Stride> {
         let volume = pool.volume();
-        if self.failed.as_ref().is_some_and(|rest| rest.lasts(volume)) {
+        if self.0.is_resting(volume) {
             return Ok(Stride::Idle);
         }
-        let has_worked = volume.tend_room().inspect_err(|error| {
-            if matches!(error, Error::Damaged | Error::NoSpace) {
-                let last = self.failed.as_ref();
-                self.failed = Some(Rest::after(last, FIRST_REST, volume, turn.arrivals));
+        match volume.tend_room() {
+            // The step that fails may be yet to come.
+            Ok(true) => return Ok(Stride::Worked),
+            Ok(false) => self.0.note_success(),
+            Err(error @ (Error::Damaged | Error::NoSpace)) => {
+                log::error!("room cannot be made ahead of writers for now: {error}");
+                self.0.note_failure(volume, turn);
             }
-        })?;
-        self.failed.take_if(|_| !has_worked);
-        Ok(if has_worked { Stride::Worked } else { Stride::Idle })
+            Err(error) => return Err(error),
+        }
+        Ok(Stride::Idle)
     }
 }

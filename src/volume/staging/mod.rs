@@ -79,6 +79,8 @@ fn decode_run(key: Key, value: &[u8]) -> Result<Range<u64>> {
 
 pub(super) struct Landing {
     keeps_writers_out: AtomicBool,
+    /// From when its room is worked out until that is released.
+    is_weighed: AtomicBool,
     room_bytes: AtomicU64,
 }
 
@@ -87,7 +89,11 @@ impl Landing {
     pub fn load(records: &impl Records, features: Features) -> Landing {
         let is_under_way =
             features.has(Feature::REPLICAS) && records.get(Note::Landing.key()) != Ok(None);
-        Landing { keeps_writers_out: is_under_way.into(), room_bytes: 0.into() }
+        Landing {
+            keeps_writers_out: is_under_way.into(),
+            is_weighed: false.into(),
+            room_bytes: 0.into(),
+        }
     }
 }
 
@@ -150,6 +156,12 @@ impl Volume {
     /// Whether the live files are, or may be, part old and part new.
     pub fn is_landing(&self) -> bool {
         self.landing.keeps_writers_out.load(SeqCst)
+    }
+
+    /// Whether jobs that rewrite extents should wait. A landing has room only for the extents that
+    /// it counted, and after a crash nothing else keeps that room for it.
+    pub fn expects_landing(&self) -> bool {
+        self.landing.is_weighed.load(SeqCst) || self.is_landing()
     }
 
     pub(super) fn refuse_while_landing(&self) -> Result<()> {

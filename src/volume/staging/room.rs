@@ -17,6 +17,11 @@ impl Volume {
     /// Commits what is staged, reads it all, and sets room aside until `release_landing_room`. The
     /// index file keeps that length through a crash. No snapshot may be taken until it has landed.
     pub fn reserve_landing_room(&self) -> Result<()> {
+        self.landing.is_weighed.store(true, SeqCst);
+        self.find_landing_room().inspect_err(|_| self.release_landing_room())
+    }
+
+    fn find_landing_room(&self) -> Result<()> {
         self.sync()?;
         let (bytes, largest_bytes) = self.weigh_landing()?;
         // This makes the journal long enough for any step.
@@ -37,6 +42,7 @@ impl Volume {
 
     pub fn release_landing_room(&self) {
         self.space.unreserve_logged_records(self.landing.room_bytes.swap(0, SeqCst));
+        self.landing.is_weighed.store(false, SeqCst);
     }
 
     /// The most that the index grows by, and that one record and its predecessor take.
