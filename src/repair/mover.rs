@@ -91,7 +91,13 @@ impl Move {
         pool: &Pool,
         code: Option<CodeName>,
     ) -> Result<()> {
-        pool.volume().require_no_grid("restripe")?;
+        // A grid's bands stay as they are, so there is only its data's compression to change.
+        if code.is_some() || !pool.volume().uses_compression()? {
+            pool.volume().require_no_grid("restripe")?;
+        }
+        if is_sealed(pool) {
+            refuse!("{SEALED}");
+        }
         let mut settings = pool.volume().settings();
         let same_code = code.as_ref().is_none_or(|code| code.to_string() == settings.code);
         match running {
@@ -159,6 +165,7 @@ impl Move {
     }
 
     fn start(pool: &Pool, settings: Settings) -> Result<Move> {
+        pool.volume().sync()?;
         let committer = pool.volume().lock()?;
         committer.reclaim()?;
         let data_bytes = pool.volume().ledger().live_blocks * BLOCK_BYTES as u64;
@@ -201,10 +208,18 @@ impl Move {
         if pool.volume().lacks_key() {
             return Some("it needs the passphrase; mount the pool".to_owned());
         }
-        let absent =
-            pool.disks().absent_data().into_iter().find_map(|id| pool.disks().member(id))?;
-        let path = plain(absent.identity.path());
-        self.removing.is_none().then(|| format!("{path} is absent; bring it back, or replace it"))
+        if self.removing.is_none() && is_sealed(pool) {
+            return Some(SEALED.to_owned());
+        }
+        match pool.disks().absent_data().into_iter().find_map(|id| pool.disks().member(id)) {
+            // A removal may be what gives the data its protection back.
+            Some(_) if self.removing.is_some() => None,
+            Some(absent) => {
+                let path = plain(absent.identity.path());
+                Some(format!("{path} is absent; bring it back, or replace it"))
+            }
+            None => pool.volume().expects_landing().then(|| LANDING.to_owned()),
+        }
     }
 
     fn status(&self, pool: &Pool) -> JobStatus {
@@ -248,6 +263,9 @@ impl Move {
     fn must_move(&self, pool: &Pool, band: &Band, live_blocks: u64) -> bool {
         if let Some(disk) = self.removing {
             return band.disks.contains(&disk);
+        }
+        if band.code.name().is_grid() {
+            return false;
         }
         let width = band.disks.len();
         let right_code =
@@ -348,4 +366,10 @@ impl Move {
     }
 }
 
+fn is_sealed(pool: &Pool) -> bool {
+    pool.volume().settings().superparity.locks_files()
+}
+
+const SEALED: &str = "the pool is sealed; `twillfs unseal` lets its data be rewritten";
+const LANDING: &str = "a received snapshot is being put in place";
 const NO_ROOM: &str = "the disks have no room for the bands that remain; free some space or add a disk, and try again";

@@ -111,7 +111,7 @@ impl Volume {
     }
 
     /// Whether anything in the index still needs the feature flag.
-    pub(in crate::volume) fn uses_compression(&self) -> Result<bool> {
+    pub fn uses_compression(&self) -> Result<bool> {
         Ok(self.has_had_chunks() && self.store.first(Table::Chunk.all())?.is_some())
     }
 }
