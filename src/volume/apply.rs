@@ -25,7 +25,7 @@ impl Volume {
             if !self.disks.is_available() {
                 return Err(Error::Unavailable);
             }
-            match self.pending.turn(|| self.desk.is_locked()) {
+            match self.pending.turn(self.full_data_bytes(), || self.desk.is_locked()) {
                 Turn::Go => return Ok(()),
                 Turn::AskAgain => {}
                 Turn::Commit => self.sync()?,

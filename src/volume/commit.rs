@@ -46,9 +46,6 @@ impl Volume {
     }
 
     fn commit_through(&self, number: u64) -> Result<()> {
-        if !self.compresses() {
-            return self.lock_even_if_read_only().commit_through(number);
-        }
         // Compressed before the lock is taken, so that repair and stalled reads need not wait.
         while let Some(group) = self.pending.freeze(number) {
             self.chunks_of(&group);

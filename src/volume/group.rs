@@ -17,10 +17,10 @@ use crate::runs::Runs;
 use crate::stripe::ZERO_BLOCK;
 
 /// Large enough that a spinning disk spends little of a commit seeking. Two groups fit in memory.
-const FULL_DATA_BYTES: u64 = 128 << 20;
+pub(super) const FULL_DATA_BYTES: u64 = 128 << 20;
 const FULL_RECORD_BYTES: u64 = 4 << 20;
 /// A group this large is committed at once, so that the disks work while the writer does.
-const DUE_DATA_BYTES: u64 = 8 << 20;
+pub(super) const DUE_DATA_BYTES: u64 = 8 << 20;
 
 #[derive(Default)]
 pub(super) struct Group {
@@ -78,8 +78,8 @@ impl Group {
         Group { number, ..Group::default() }
     }
 
-    pub fn is_full(&self, journal_bytes: u64) -> bool {
-        self.data_bytes >= FULL_DATA_BYTES || self.record_bytes >= full_record_bytes(journal_bytes)
+    pub fn is_full(&self, journal_bytes: u64, full_data_bytes: u64) -> bool {
+        self.data_bytes >= full_data_bytes || self.record_bytes >= full_record_bytes(journal_bytes)
     }
 
     pub fn has_much_data(&self) -> bool {

@@ -105,12 +105,12 @@ impl Pending {
     }
 
     /// Waits a while if the open group is full and another thread is there to commit it.
-    pub fn turn(&self, is_committing: impl Fn() -> bool) -> Turn {
+    pub fn turn(&self, full_data_bytes: u64, is_committing: impl Fn() -> bool) -> Turn {
         let mut groups = self.groups.lock();
         if groups.failure.is_some() {
             return Turn::Commit;
         }
-        if !groups.open.is_full(self.journal_bytes) {
+        if !groups.open.is_full(self.journal_bytes, full_data_bytes) {
             return Turn::Go;
         }
         let is_served = groups.driven

@@ -10,12 +10,12 @@ use super::chunk::{Chunk, Totals};
 use super::frames::{self, Frame, Input};
 use super::{CHUNK_BLOCKS, HEAP, TOTALS};
 use crate::disk::Feature;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::meta::Records;
 use crate::runs::Runs;
-use crate::stripe::{Claim, Edit};
+use crate::stripe::Edit;
 use crate::volume::extents::{self, EXTENT_BYTES, Extent, Place};
-use crate::volume::{Committer, Effect, handover};
+use crate::volume::{Committer, handover};
 
 /// Some blocks of a file.
 pub(super) type Piece = (u64, Range<u64>);
@@ -138,31 +138,5 @@ impl Committer<'_> {
         }
         first_unused.store(next, Relaxed);
         Ok(())
-    }
-
-    /// Commits a step of a job that stores `blocks`. False if there is no room for it.
-    pub(super) fn commit_if_room(
-        &self,
-        (blocks, claim): (u64, Claim),
-        (other_bytes, effect): (u64, Effect),
-        fill: impl Fn(&mut Edit<'_>) -> Result<()>,
-    ) -> Result<bool> {
-        let (space, stripes) = (&self.volume.space, &self.volume.stripes);
-        let record_bytes = other_bytes + blocks * space.placed_block_bytes();
-        let committed = self.with_record_room(record_bytes, effect, || {
-            if blocks > 0 {
-                match space.reserve(blocks, claim) {
-                    Err(Error::NoSpace) if space.try_reserve(blocks) => {}
-                    reserved => reserved?,
-                }
-            }
-            let committed = stripes.commit_with(0, |edit, _| fill(edit));
-            space.unreserve(blocks);
-            committed
-        });
-        match committed {
-            Err(Error::NoSpace) => Ok(false),
-            committed => Ok(committed?.is_some()),
-        }
     }
 }

@@ -12,7 +12,10 @@ mod free;
 mod read;
 mod recode;
 mod repack;
+mod room;
 mod setting;
+#[cfg(test)]
+mod tests;
 mod trace;
 mod write;
 
@@ -28,6 +31,8 @@ use super::numbers::HEAP;
 use crate::meta::{Key, Records, Table};
 
 const CHUNK_BLOCKS: u64 = 32;
+/// From this level on, whatever others wait for is done in smaller pieces.
+const SLOW_LEVEL: u8 = 10;
 
 /// The parts of the Chunk table. The numbers are part of the disk format.
 const SETTING: Key = Key::new(Table::Chunk, 0, 0);

@@ -10,19 +10,19 @@ use serde::{Deserialize, Serialize};
 
 use super::batch::{Draft, Piece, cut};
 use super::chunk::Chunk;
-use super::{CHUNK_BLOCKS, HEAP, RECODING, TOTALS};
+use super::room::Room;
+use super::{CHUNK_BLOCKS, HEAP, RECODING, SLOW_LEVEL, TOTALS};
 use crate::codec;
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Key, Records, Table};
-use crate::stripe::{Claim, Edit, Span};
+use crate::stripe::{Edit, Span};
 use crate::volume::extents::{self, EXTENT_BYTES, Extent};
 use crate::volume::read::Output;
 use crate::volume::{BLOCK_BYTES, Committer, Effect, Volume, handover};
 
 /// The most extents, and parts of them, that a step looks at.
 const MOST_SEEN: usize = 1024;
-/// Writers wait for a step, so it is shorter from this level on.
-const SLOW_LEVEL: u8 = 10;
+/// Writers wait for a step, so it is shorter at a slow level.
 const SLOW_STEP_BLOCKS: u64 = 256;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -179,12 +179,12 @@ impl Volume {
 }
 
 impl Committer<'_> {
-    fn recode(&self, before: Recoding, file: u64, block: u64) -> Result<u64> {
+    fn recode(&mut self, before: Recoding, file: u64, block: u64) -> Result<u64> {
         let (volume, level) = (self.volume, self.volume.compression().level());
         let is_slow = level.is_some_and(|level| level >= SLOW_LEVEL);
         let step_blocks =
             volume.step_blocks().min(if is_slow { SLOW_STEP_BLOCKS } else { u64::MAX });
-        for (most, claim) in [(step_blocks, Claim::User), (CHUNK_BLOCKS, Claim::Pool)] {
+        for (most, may_borrow) in [(step_blocks, false), (CHUNK_BLOCKS, true)] {
             let (chosen, stage) =
                 volume.next_to_recode(Key::new(Table::Extent, file, block), most)?;
             let parts = volume.read_parts(&chosen)?;
@@ -196,7 +196,16 @@ impl Committer<'_> {
             };
             let is_done = match level {
                 _ if parts.is_empty() => self.save(after.record()).map(|()| true)?,
-                Some(level) => self.compress_parts(&parts, level, claim, after)?,
+                Some(level) => {
+                    let compress =
+                        |with: &Self, room| with.compress_parts(&parts, level, room, after);
+                    // Only plain blocks are sure to take less room afterwards.
+                    let shrinks = parts.iter().all(|part| part.extent.span().is_some());
+                    compress(self, Room::Spare)?
+                        || (may_borrow
+                            && shrinks
+                            && self.with_loan(|with| compress(with, Room::Lent))?)
+                }
                 None => self.expand_parts(&parts, after)?,
             };
             if is_done {
@@ -215,7 +224,7 @@ impl Committer<'_> {
         &self,
         parts: &[Part],
         level: u8,
-        claim: Claim,
+        room: Room,
         after: Recoding,
     ) -> Result<bool> {
         let mut draft = Draft::new(level);
@@ -227,7 +236,7 @@ impl Committer<'_> {
         }
         let batch = draft.compress(self.volume.host.cores());
         let records = (batch.record_bytes() + cutting_bytes(parts), Effect::Alters);
-        self.commit_if_room((batch.stored_blocks(), claim), records, |edit| {
+        self.commit_if_room((batch.stored_blocks(), room), records, |edit| {
             let (mut runs, mut blocks) = (Vec::new(), Vec::new());
             batch.clear(edit, &mut BTreeMap::new())?;
             self.map_chunks(edit, &batch, &mut runs, &mut blocks)?;
@@ -242,7 +251,7 @@ impl Committer<'_> {
             bytes.chunks(BLOCK_BYTES).map(|block| bytes.slice_ref(block))
         }));
         let records = (cutting_bytes(parts), Effect::Adds);
-        self.commit_if_room((blocks.len() as u64, Claim::User), records, |edit| {
+        self.commit_if_room((blocks.len() as u64, Room::Spare), records, |edit| {
             runs.iter().try_for_each(|(file, run)| handover::give_up(edit, *file, run.clone()))?;
             self.store_recoded(edit, &runs, &Vec::from_iter(&blocks), after)
         })

@@ -3,10 +3,10 @@
 
 use super::chunk::Chunk;
 use super::frames::{self, Input};
+use super::room::Room;
 use super::{CHUNK_BLOCKS, HALF_DEAD, HEAP};
 use crate::error::{Error, Result};
 use crate::meta::Records;
-use crate::stripe::Claim;
 use crate::volume::extents::{self, EXTENT_BYTES};
 use crate::volume::{Committer, Effect, Volume};
 
@@ -22,13 +22,17 @@ impl Volume {
         {
             return Ok(false);
         }
-        let committer = self.lock()?;
+        let mut committer = self.lock()?;
         let most = (self.step_blocks() / CHUNK_BLOCKS).clamp(1, CHUNKS_AT_ONCE);
-        if !committer.repack(most as usize, Claim::User)? {
+        if !committer.repack(most as usize, Room::Spare)? {
             committer.reclaim()?;
             committer.empty_journal()?;
-            // Or a pool with no free block could never get this space back.
-            committer.repack(1, Claim::Pool)?.then_some(()).ok_or(Error::NoSpace)?;
+            // Without a loan, a pool with no free block could never get this space back.
+            if !committer.repack(1, Room::Spare)?
+                && !committer.with_loan(|committer| committer.repack(1, Room::Lent))?
+            {
+                return Err(Error::NoSpace);
+            }
         }
         self.space.forget_refusal();
         Ok(true)
@@ -37,7 +41,7 @@ impl Volume {
 
 impl Committer<'_> {
     /// False if there is no room. A chunk that is unreadable or gets no shorter only leaves the list.
-    fn repack(&self, most: usize, claim: Claim) -> Result<bool> {
+    fn repack(&self, most: usize, room: Room) -> Result<bool> {
         let (volume, mut readable) = (self.volume, Vec::new());
         let marks = volume.store.scan(HALF_DEAD.to_end_of_major(), most)?;
         for (mark, _) in &marks {
@@ -60,7 +64,7 @@ impl Committer<'_> {
         let blocks = Vec::from_iter(shorter.iter().flat_map(|(_, frame)| &frame.blocks));
         let old_blocks: u64 = shorter.iter().map(|(chunk, _)| chunk.stored_blocks()).sum();
         let records = ((old_blocks + marks.len() as u64) * EXTENT_BYTES, Effect::Alters);
-        self.commit_if_room((blocks.len() as u64, claim), records, |edit| {
+        self.commit_if_room((blocks.len() as u64, room), records, |edit| {
             marks.iter().for_each(|(mark, _)| edit.records.delete(*mark));
             let mut runs = Vec::new();
             for (chunk, frame) in &shorter {

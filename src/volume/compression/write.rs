@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
+use super::SLOW_LEVEL;
 use super::batch::{Batch, Draft, cut};
 use crate::error::Result;
 use crate::runs::Runs;
 use crate::stripe::ZERO_BLOCK;
 use crate::volume::extents::{self, EXTENT_BYTES, Extent};
-use crate::volume::group::{DirtyFile, Group};
+use crate::volume::group::{DUE_DATA_BYTES, DirtyFile, FULL_DATA_BYTES, Group};
 use crate::volume::{BLOCK_BYTES, Compression, DataChange, Volume};
 
 /// A shorter append or overwrite is likely to be followed by another to the same blocks.
@@ -16,6 +17,15 @@ const LEAST_RUN_BLOCKS: u64 = 8;
 impl Volume {
     pub(in crate::volume) fn compresses(&self) -> bool {
         self.compression() != Compression::Off
+    }
+
+    /// The data that fills a group. A sync waits for two to be compressed, so slow levels get less.
+    pub(in crate::volume) fn full_data_bytes(&self) -> u64 {
+        match self.compression().level() {
+            None | Some(..=4) => FULL_DATA_BYTES,
+            Some(..SLOW_LEVEL) => FULL_DATA_BYTES / 4,
+            Some(_) => DUE_DATA_BYTES,
+        }
     }
 
     /// Compresses a frozen group, once. It takes no lock that the committer holds.
@@ -28,7 +38,8 @@ impl Volume {
             let (mut draft, mut blocks) = (Draft::new(level), Vec::new());
             for (&file, dirty) in &group.files {
                 // If the index cannot be read, the commit will say so.
-                for run in self.compressible(file, dirty).unwrap_or_default().iter().flat_map(cut) {
+                let chosen = self.compressible(file, dirty, self.store.version());
+                for run in chosen.unwrap_or_default().iter().flat_map(cut) {
                     blocks.clear();
                     blocks.extend(dirty.blocks.range(run.clone()).map(|(_, block)| &block[..]));
                     if !blocks.iter().any(|block| block.as_ptr() == ZERO_BLOCK.as_ptr()) {
@@ -41,8 +52,9 @@ impl Volume {
     }
 
     /// What overwrites a plain block of the file's own stays plain, so that space from `fallocate`
-    /// is kept, and so is the right to overwrite it on a full pool.
-    fn compressible(&self, file: u64, dirty: &DirtyFile) -> Result<Runs> {
+    /// is kept, and so is the right to overwrite it on a full pool. `version` is the store's, from
+    /// before the first lookup.
+    pub(super) fn compressible(&self, file: u64, dirty: &DirtyFile, version: u64) -> Result<Runs> {
         let (mut chosen, end) = (Runs::default(), dirty.size_bytes.div_ceil(BLOCK_BYTES as u64));
         if dirty.has_pinned() || dirty.short_last_block() == Some(0) {
             return Ok(chosen);
@@ -51,7 +63,6 @@ impl Volume {
             |run: &Range<u64>| *run == (0..end) || run.end - run.start >= LEAST_RUN_BLOCKS;
         for run in dirty.all_runs().iter().filter(is_worthy) {
             chosen.insert(run.clone());
-            let version = self.store.version();
             let plain = stored_runs(&self.locate(file, run.clone())?);
             if !plain.is_empty() {
                 plain.iter().for_each(|run| chosen.remove(run));

@@ -44,17 +44,19 @@ impl Volume {
     /// Runs `action` with everything committed, and no change on its way in.
     pub(in crate::volume) fn between_groups<T>(
         &self,
-        action: impl FnOnce(&Committer<'_>) -> Result<T>,
+        action: impl FnOnce(&mut Committer<'_>) -> Result<T>,
     ) -> Result<T> {
         // Writers then wait only for what they add meanwhile.
         self.sync()?;
         let _gate = self.snapshots.stop_changes();
-        let committer = self.lock()?;
+        // That is compressed here, and not under the lock.
+        self.sync()?;
+        let mut committer = self.lock()?;
         if self.is_read_only() {
             return Err(Error::ReadOnly);
         }
         committer.commit_all()?;
-        action(&committer)
+        action(&mut committer)
     }
 }
 

@@ -4,6 +4,7 @@ mod costs;
 mod cuts;
 mod faithful;
 mod hostile;
+mod jobs;
 mod refusals;
 mod tree;
 

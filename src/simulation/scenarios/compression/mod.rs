@@ -1,5 +1,7 @@
 //! Compression: what it costs, what it gives back, and what goes wrong with it.
 
+mod jobs;
+
 use fastrand::Rng;
 
 use super::site::*;
@@ -19,7 +21,7 @@ fn compressing() -> Site {
 }
 
 impl Site {
-    fn set(&self, setting: Compression) {
+    pub fn set(&self, setting: Compression) {
         self.pool.volume().set_compression(setting).unwrap();
     }
 
@@ -39,12 +41,12 @@ impl Site {
     }
 
     #[track_caller]
-    fn write_text(&mut self, name: &str, offset: usize, length: usize) {
+    pub fn write_text(&mut self, name: &str, offset: usize, length: usize) {
         self.try_write_text(name, offset, length).unwrap();
     }
 
     /// The blocks that are in chunks, and those that the chunks take, once the pool is at rest.
-    fn chunk_blocks(&self) -> (u64, u64) {
+    pub fn chunk_blocks(&self) -> (u64, u64) {
         self.rest();
         let found = self.pool.status().compressed.unwrap();
         (found.data_bytes / BLOCK as u64, found.stored_bytes / BLOCK as u64)

@@ -1,0 +1,98 @@
+//! Room for the steps of repacking and recoding, which store new blocks before they free the old.
+//!
+//! A pool with no free block lends them a band from the room that is kept for moving bands. Writers
+//! would fill that band and keep it for good, so they are kept out, and it is given back at once.
+
+use std::sync::Arc;
+
+use super::CHUNK_BLOCKS;
+use crate::disk::BandId;
+use crate::error::{Error, Result};
+use crate::meta::Changes;
+use crate::stripe::{Band, Claim, Edit, Scope};
+use crate::volume::{Committer, Effect, Moved};
+
+/// Where a step's blocks come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Room {
+    /// What no writer has been promised.
+    Spare,
+    /// What `with_loan` holds.
+    Lent,
+}
+
+impl Committer<'_> {
+    /// Commits a step that stores `blocks`. False if there is no room for it.
+    pub(super) fn commit_if_room(
+        &self,
+        (blocks, room): (u64, Room),
+        (other_bytes, effect): (u64, Effect),
+        fill: impl Fn(&mut Edit<'_>) -> Result<()>,
+    ) -> Result<bool> {
+        let (space, stripes) = (&self.volume.space, &self.volume.stripes);
+        let record_bytes = other_bytes + blocks * space.placed_block_bytes();
+        let wanted_blocks = if room == Room::Lent { 0 } else { blocks };
+        let committed = self.with_record_room(record_bytes, effect, || {
+            if wanted_blocks > 0 {
+                match space.reserve(wanted_blocks, Claim::User) {
+                    Err(Error::NoSpace) if space.try_reserve(wanted_blocks) => {}
+                    reserved => reserved?,
+                }
+            }
+            let committed = stripes.commit_with(0, |edit, _| fill(edit));
+            space.unreserve(wanted_blocks);
+            committed
+        });
+        match committed {
+            Err(Error::NoSpace) => Ok(false),
+            committed => Ok(committed?.is_some()),
+        }
+    }
+
+    /// Runs a step of a chunk or two on a loan. It must free more blocks than it stores, or there
+    /// would be nowhere to move them to. False if the loan cannot be had, or would not help.
+    pub(super) fn with_loan(&mut self, step: impl FnOnce(&Self) -> Result<bool>) -> Result<bool> {
+        let volume = self.volume;
+        let (space, first_lent) = (&volume.space, volume.ledger().next_band);
+        if space.unpromised_blocks().0 >= 2 * CHUNK_BLOCKS || !space.grow(Claim::Pool)? {
+            return Ok(false);
+        }
+        let mut unpromised = std::iter::repeat_with(|| space.unpromised_blocks().0);
+        let held_blocks = unpromised.find(|&blocks| blocks == 0 || space.try_reserve(blocks));
+        // Saved first, so that the band is found below even if the step commits nothing.
+        let stepped = self.save(Changes::new()).and_then(|()| step(self));
+        let reclaimed = self.reclaim();
+        space.unreserve(held_blocks.unwrap_or(0));
+        reclaimed.and_then(|()| self.repay(first_lent)).and(stepped)
+    }
+
+    /// Empties and releases the bands from `first` on, as far as the others have room.
+    fn repay(&mut self, first: BandId) -> Result<()> {
+        while let Some(band) = self.volume.next_band(first)? {
+            if !self.try_start_emptying(&band) {
+                break;
+            }
+            let released = self.release_lent(&band);
+            if released != Ok(true) {
+                self.stop_emptying(&band);
+                released?;
+                break;
+            }
+        }
+        self.remove_doomed_files()?;
+        self.volume.measure();
+        Ok(())
+    }
+
+    fn release_lent(&mut self, band: &Arc<Band>) -> Result<bool> {
+        let scope = Scope { makes_no_band: true, ..self.desk.scope.clone() };
+        loop {
+            match self.move_out_of(band, &scope, Effect::Keeps, false) {
+                Ok(Moved::Blocks { .. }) => {}
+                Ok(Moved::All) => return self.finish_emptying(band, Changes::new()).map(|()| true),
+                Ok(Moved::Unreadable) | Err(Error::NoSpace) => return Ok(false),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}
