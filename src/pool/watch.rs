@@ -174,7 +174,8 @@ impl Pool {
             return;
         };
         if self.is_spare(&disk) {
-            if !self.watch.lock().stopped
+            if !self.spare_rests(&disk)
+                && !self.watch.lock().stopped
                 && let Err(refusal) = self.welcome_spare(disk)
             {
                 self.watch.lock().complain(&refusal);

@@ -134,15 +134,25 @@ impl Pool {
         drop(seats);
     }
 
+    /// Whether the watch must leave a spare alone, though it comes upon it in search of other disks.
+    pub(in crate::pool) fn spare_rests(&self, disk: &Labelled) -> bool {
+        let seat = self.spares.lock().seats.get(&disk.label.serial).cloned();
+        seat.is_some_and(|seat| self.rests(&seat))
+    }
+
+    fn rests(&self, seat: &Seat) -> bool {
+        matches!(*seat, Seat::Faulted { since, .. }
+            if self.volume.host().uptime() < since + FAULT_REST || self.vacancies().is_empty())
+    }
+
     /// Where the watch should look for a spare, and where it must not.
     pub(in crate::pool) fn sought_and_ready_spares(&self) -> (Vec<PathBuf>, Vec<PathBuf>) {
-        let (now, mut sought, mut ready) = (self.volume.host().uptime(), Vec::new(), Vec::new());
+        let (mut sought, mut ready) = (Vec::new(), Vec::new());
         for (spare, seat) in self.seats() {
             let path = spare.identity.path().to_owned();
             match seat {
                 Seat::Ready { .. } => ready.push(path),
-                Seat::Faulted { since, .. }
-                    if now < since + FAULT_REST || self.vacancies().is_empty() => {}
+                seat if self.rests(&seat) => {}
                 _ => sought.push(path),
             }
         }

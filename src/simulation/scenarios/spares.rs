@@ -229,6 +229,23 @@ fn spares_that_are_too_small_or_broken_are_passed_over_with_a_reason() {
 }
 
 #[test]
+fn a_broken_spare_that_came_late_is_not_tried_again_and_again() {
+    let mut site = usual();
+    site.close();
+    [1, 6].into_iter().for_each(|disk| site.pull(disk));
+    site.open_with(mounted()).unwrap();
+    site.plug(&[6]);
+    site.wait(10);
+    assert_eq!(site.spare_states(), [SpareState::Ready]);
+    site.drive(6, |drive| drive.ailments.read_only = true);
+    site.told(EventKind::SpareUnusable);
+    site.wait(PATIENCE);
+    site.wait(10);
+    assert_eq!(site.spare_states(), [SpareState::Faulted]);
+    assert_eq!(site.told(EventKind::SpareUnusable).len(), 1);
+}
+
+#[test]
 fn a_scrub_mends_a_spares_label_and_finds_a_dead_spare() {
     let mut site = usual();
     for copy in [0, 1] {
