@@ -1,11 +1,11 @@
 //! From files to the container's blocks, and back.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::CONTAINER;
 use crate::error::{Error, Result};
-use crate::meta::{Records, Table};
+use crate::meta::{Key, Records, Table};
 use crate::runs::Runs;
 use crate::volume::Volume;
 use crate::volume::extents::{self, Extent};
@@ -34,16 +34,19 @@ impl Volume {
     }
 
     /// Up to `limit` files and shadows that have one of `blocks` as an extent's `target`, each with
-    /// the blocks that they are to it. Reads every extent in the pool.
+    /// the blocks that they are to it. Reads every extent of `files`.
     pub(in crate::volume) fn pointers_at(
         &self,
+        files: RangeInclusive<u64>,
         blocks: &Runs,
         target: fn(&Extent) -> Option<Range<u64>>,
         limit: usize,
     ) -> Result<BTreeMap<u64, Runs>> {
-        let (mut sharers, mut next) = (BTreeMap::<u64, Runs>::new(), Some(Table::Extent.only()));
+        let mut sharers = BTreeMap::<u64, Runs>::new();
+        let mut next = Some(Key::new(Table::Extent, *files.start(), 0));
+        let last = Key::new(Table::Extent, *files.end(), u64::MAX);
         while let Some(from) = next.filter(|_| sharers.len() < limit) {
-            let found = self.store.scan(from.to_end_of_table(), EXTENTS_AT_ONCE)?;
+            let found = self.store.scan(from..=last, EXTENTS_AT_ONCE)?;
             next = found.get(EXTENTS_AT_ONCE - 1).and_then(|(key, _)| key.next());
             for (key, value) in found {
                 let extent = Extent::decode(key, &value)?;

@@ -1,6 +1,7 @@
 //! From blocks to their chunks: for the space that a snapshot alone takes, and for lists of damage.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use super::chunk::Chunk;
 use crate::error::Result;
@@ -28,9 +29,10 @@ impl Volume {
         Ok(blocks)
     }
 
-    /// Up to `limit` owners of blocks in the chunks that these blocks of the heap are part of.
+    /// Up to `limit` of `files` that have blocks in the chunks that these blocks of the heap are part of.
     pub(in crate::volume) fn owners_in_chunks(
         &self,
+        files: RangeInclusive<u64>,
         stored: &Runs,
         limit: usize,
     ) -> Result<BTreeMap<u64, Runs>> {
@@ -38,6 +40,6 @@ impl Volume {
         for run in stored.iter() {
             numbers.extend(Chunk::list(&*self.store, run)?.iter().map(Chunk::range));
         }
-        self.pointers_at(&numbers, Extent::packed, limit)
+        self.pointers_at(files, &numbers, Extent::packed, limit)
     }
 }

@@ -66,7 +66,7 @@ impl Volume {
         for &owner in owners {
             let blocks = self.damaged_blocks(owner)?;
             if owner == HEAP {
-                holders.extend(self.owners_in_chunks(&blocks, limit)?);
+                holders.extend(self.owners_in_chunks(0..=u64::MAX, &blocks, limit)?);
             } else {
                 holders.push((owner, blocks));
             }
@@ -74,7 +74,7 @@ impl Volume {
         let cloned = holders.extract_if(.., |(holder, _)| *holder == CONTAINER);
         let cloned: Runs = cloned.flat_map(|(_, blocks)| Vec::from(blocks)).collect();
         if !cloned.is_empty() {
-            holders.extend(self.pointers_at(&cloned, Extent::shared, limit)?);
+            holders.extend(self.pointers_at(0..=u64::MAX, &cloned, Extent::shared, limit)?);
         }
         // The live ones first, and all of them.
         harmed.extend(holders.iter().map(|(file, _)| *file).filter(|&f| Version::of(f).is_none()));

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
 
-use super::numbers::HIDDEN_BIT;
+use super::numbers::{HEAP, HIDDEN_BIT};
 use super::{Change, Volume};
 use crate::codec;
 use crate::disk::{Feature, Features};
@@ -134,9 +134,12 @@ impl Volume {
 
     /// Whether some staged block is listed as lost.
     pub fn staging_is_damaged(&self) -> Result<bool> {
-        let [first, end] =
-            [0, 1 << FILE_BITS].map(|file| Key::new(Table::Damage, hidden_file(file), 0));
-        Ok(self.store.first(first..=end)?.is_some())
+        let [first, end] = [0, 1 << FILE_BITS].map(hidden_file);
+        let key = |file| Key::new(Table::Damage, file, 0);
+        // Damage to a compressed block is listed under the heap.
+        let frames = self.damaged_blocks(HEAP)?;
+        Ok(self.store.first(key(first)..=key(end))?.is_some()
+            || !(frames.is_empty() || self.owners_in_chunks(first..=end, &frames, 1)?.is_empty()))
     }
 
     /// Begins, durably, with these notes. Nothing may be staged.

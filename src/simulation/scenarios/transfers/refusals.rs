@@ -215,8 +215,14 @@ fn writes_that_slip_in_just_before_a_landing_are_kept_and_so_is_the_stream() {
 
 #[test]
 fn staged_blocks_that_were_lost_are_sent_again() {
-    for asks_first in [true, false] {
-        let (source, target) = pair();
+    for (asks_first, compresses) in [(true, false), (false, false), (true, true), (false, true)] {
+        let (mut source, target) = pair();
+        if compresses {
+            source.fs.delete_snapshot(source.id_of("two")).unwrap();
+            source.write_text("long", 0, 3 * MIB);
+            source.take("two");
+            target.pool.volume().set_compression(crate::volume::Compression::Zstd(1)).unwrap();
+        }
         let cut = &source.stream("two", Some("one"))[..5 * MIB / 2];
         assert!(target.receive(cut, RESUMABLE).is_err());
         target.rest();
@@ -226,6 +232,7 @@ fn staged_blocks_that_were_lost_are_sent_again() {
         let seat = target.seat_of(hidden, 100);
         (0..3).for_each(|column| _ = target.rot(&seat.at(column, 0)));
         target.scrub();
+        assert_eq!(volume.damaged_files().unwrap() == [hidden], !compresses);
         assert!(volume.has_damaged_files().unwrap());
         if !asks_first {
             assert_fails(target.receive(&rest, RESUMABLE), "was lost");
@@ -233,6 +240,10 @@ fn staged_blocks_that_were_lost_are_sent_again() {
         rest = source.rest_for(&target, "two", Some("one"));
         target.receive(&rest, RESUMABLE).unwrap();
         target.assert_mirrors(&source, "two");
+        if compresses {
+            // A job frees chunks.
+            target.settle();
+        }
         assert!(!volume.has_damaged_files().unwrap());
     }
 }
