@@ -23,10 +23,13 @@ pub fn lacks_disks(status: &Status) -> bool {
 /// What is beyond repair, as lines of text.
 pub fn describe_damage(report: &Report) -> String {
     let status = &report.status;
-    let files = count(status.damaged_inodes.len(), "file");
+    // Until they are traced, all clones count as one file, and so do all compressed files.
+    let is_partial = status.lacks_key || report.damaged_files.partial || status.has_unlisted_damage;
+    let at_least = if is_partial { "at least " } else { "" };
+    let files = format!("{at_least}{}", count(status.damaged_inodes.len(), "file"));
     let mut lines = vec![if status.damaged_metadata {
         format!("Damaged beyond repair: some metadata, and {files}.")
-    } else if lacks_disks(status) || status.has_unlisted_damage {
+    } else if lacks_disks(status) || is_partial {
         format!("Damaged beyond repair: {files}.")
     } else {
         format!("Damaged beyond repair: {files}. Everything else is readable.")
@@ -34,7 +37,7 @@ pub fn describe_damage(report: &Report) -> String {
     lines.extend(report.damaged_files.paths.iter().map(|path| format!("  {path}")));
     if status.lacks_key {
         lines.push("  (to see their names, give --key-file or mount the pool)".into());
-    } else if report.damaged_files.partial || status.has_unlisted_damage {
+    } else if is_partial {
         lines.push("  (this list is not complete)".into());
     }
     lines.join("\n")
