@@ -4,6 +4,8 @@ mod device;
 mod directory;
 mod drive;
 mod features;
+#[cfg(test)]
+mod frozen;
 mod host;
 pub mod label;
 mod probe;

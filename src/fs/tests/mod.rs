@@ -4,6 +4,7 @@ mod contents;
 mod diff;
 mod flags;
 mod format;
+mod frozen;
 mod lifetime;
 mod names;
 mod restore;

@@ -7,6 +7,8 @@
 mod check;
 mod failure;
 mod frames;
+#[cfg(test)]
+mod frozen;
 mod landing;
 mod pair;
 mod receive;

@@ -290,3 +290,23 @@ impl Committer<'_> {
 fn cutting_bytes(parts: &[Part]) -> u64 {
     (2 * parts.len() as u64 + 1) * EXTENT_BYTES
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recoding_has_the_documented_bytes() {
+        let cases = [
+            (Stage::At { file: 7, block: 300 }, false, None, &[0, 7, 251, 44, 1, 0, 0][..]),
+            (Stage::Ending, true, Some(Setback::NoRoom), &[1, 1, 1, 0]),
+            (Stage::Done, false, Some(Setback::Unreadable), &[2, 0, 1, 1]),
+            (Stage::Done, true, Some(Setback::Missed), &[2, 1, 1, 2]),
+        ];
+        for (stage, advanced, setback, bytes) in cases {
+            let golden = Changes::from([(Key::new(Table::Chunk, 0, 2), Some(bytes.into()))]);
+            assert_eq!(Recoding { stage, advanced, setback }.record(), golden);
+            assert_eq!(codec::decode::<Recoding>(bytes).unwrap().record(), golden);
+        }
+    }
+}
