@@ -206,3 +206,18 @@ fn full_metadata_disks_refuse_new_names_and_allow_deletes() {
     site.rest();
     site.assert_whole();
 }
+
+#[test]
+fn bands_leave_room_on_an_absent_disk_that_must_take_on_a_copy() {
+    let mut site =
+        Site::sized("star", &[TINY_DISK, TINY_DISK, TINY_DISK / 2, TINY_DISK, TINY_DISK]);
+    assert_eq!(site.holders(), [0, 1, 3, 4]);
+    site.lose(&[2]);
+    site.run(crate::repair::JobRequest::Remove { disk: site.name(4) });
+    site.fill_with_zeros();
+    site.rest();
+    site.bring_back(&[2]);
+    site.settle();
+    assert_eq!(site.holders(), [0, 1, 2, 3]);
+    assert_eq!(site.pool.status().state, PoolState::Healthy);
+}

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::account::Account;
 use super::placement::{Room, longest_file_bytes};
 use super::{Claim, Effect, Space};
 use crate::disk::{BLOCK_BYTES, DiskId, FileId, Lane, Link, Member, MetadataCopy, label};
@@ -25,6 +26,20 @@ fn moving_bytes(member: &Member) -> u64 {
 /// Kept free for the backing filesystem's own records.
 fn slack_bytes(member: &Member) -> u64 {
     member.capacity_bytes / 200
+}
+
+impl Account {
+    /// The disks that must take on a copy for there to be enough, even if all others return. As a
+    /// rule they do so at once, but an absent one cannot.
+    fn next_holders(&self, members: &[Member], draining: Option<DiskId>) -> Vec<DiskId> {
+        let staying = || members.iter().filter(|member| Some(member.id) != draining);
+        let has_none = |member: &&Member| member.metadata == MetadataCopy::None;
+        let copies = staying().filter(|member| !has_none(member)).count();
+        let lacking = (self.strongest_tolerance as usize + 1).saturating_sub(copies);
+        let mut others = Vec::from_iter(staying().filter(has_none).filter(|_| lacking > 0));
+        others.sort_by_key(|it| it.capacity_bytes.saturating_sub(self.band_bytes(it.id)));
+        others.iter().rev().take(lacking).map(|member| member.id).collect()
+    }
 }
 
 impl Space {
@@ -108,8 +123,9 @@ impl Space {
 
     /// What each data disk can give to new bands.
     pub(super) fn rooms(&self, claim: Claim, copies: Copies) -> Vec<Room> {
-        let roster = self.disks.roster();
+        let (roster, draining) = (self.disks.roster(), self.placement.read().draining);
         let (account, mut sizes) = (self.account.lock(), self.store.sizes());
+        let next_holders = account.next_holders(&roster.members, draining);
         let spare_bytes = account.copy_room(&sizes).total_bytes();
         let copy_bytes = match copies {
             Copies::AsTheyAre => account.copy_room(&sizes).with(sizes.allocated).total_bytes(),
@@ -123,7 +139,9 @@ impl Space {
             let capacity_bytes = member.capacity_bytes;
             // Any disk may have to take on a copy, but a small one is not kept empty for that.
             let metadata_bytes = match member.metadata {
-                MetadataCopy::None => spare_bytes.min(copy_bytes).min(capacity_bytes / 16),
+                MetadataCopy::None if !next_holders.contains(&member.id) => {
+                    spare_bytes.min(copy_bytes).min(capacity_bytes / 16)
+                }
                 _ => copy_bytes,
             };
             let moving_bytes = if claim == Claim::User { moving_bytes(member) } else { 0 };
