@@ -141,7 +141,7 @@ impl Store {
 
     /// Gives up the copies whose index file something has cut shorter than another's, if that is
     /// why there is less room than was promised. Returns whether there were any.
-    pub(super) fn leave_short_copies(&self) -> Result<bool> {
+    pub fn leave_short_copies(&self) -> Result<bool> {
         let holders = self.tree.disks.holders();
         let length = |id| self.lengths(id).map_or(0, |lengths| lengths.index_bytes);
         let longest_bytes = holders.iter().map(|&id| length(id)).max().unwrap_or(0);

@@ -110,7 +110,13 @@ impl Volume {
         self.disks.publish()?;
         self.store.adopt_files()?;
         if !was_clean {
-            self.stripes.checkpoint()?;
+            match self.stripes.checkpoint() {
+                // An index that something deleted comes back with holes, which a full disk cannot fill.
+                Err(Error::NoSpace) if self.store.leave_short_copies()? => {
+                    self.stripes.checkpoint()?
+                }
+                recovered => recovered?,
+            }
             self.note_activity();
             // Bands that were made and never recorded.
             let folder = self.ledger().next_band.0 / BANDS_PER_FOLDER;

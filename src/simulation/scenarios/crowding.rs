@@ -193,3 +193,28 @@ fn a_tail_that_outgrows_the_index_after_an_overwrite_has_its_block() {
     (0..6).for_each(|disk| site.fill_disk(disk));
     assert_mounts_and_deletes(&mut site, "zeros");
 }
+
+#[test]
+fn an_index_with_holes_on_a_full_disk_does_not_keep_a_crashed_pool_read_only() {
+    let mut site = Site::usual();
+    for _ in 0..3 {
+        site.work();
+        site.rest();
+    }
+    site.put("late", 100);
+    site.sync();
+    let (holder, bytes) = (site.holders()[0], site.store().sizes().index_file_bytes);
+    site.cut_power();
+    site.drive(holder, |drive| {
+        let index = drive.files.get_mut(&FileId::Index).unwrap();
+        index.truncate(0);
+        index.set_length(bytes);
+        index.flush();
+    });
+    site.fill_disk(holder);
+    site.open();
+    assert!(site.pool.volume().may_write(), "{:?}", site.pool.warnings());
+    site.settle();
+    assert_eq!(site.holders().len(), 3);
+    site.verify();
+}

@@ -189,6 +189,8 @@ impl World {
         for last_round in [false, false, true] {
             // A rebuild that found its disk full rests for up to this long.
             self.host.advance(Duration::from_secs(3600));
+            // An idle pool touches no disk, so it takes a `status` to see that one has room again.
+            rig.pool.volume().measure();
             rig.settle();
             let mut absent = rig.pool.status().disks;
             if absent.iter().any(|disk| disk.state == DiskState::Rebuilding) {
