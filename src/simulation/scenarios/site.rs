@@ -197,10 +197,22 @@ impl Site {
 
     /// Writes random bytes, making the file if need be.
     pub fn try_write(&mut self, name: &str, offset: usize, length: usize) -> fs::Result<()> {
+        self.try_write_shaped(name, offset, length, |_| {})
+    }
+
+    /// The same, after `shape` has changed the bytes.
+    pub fn try_write_shaped(
+        &mut self,
+        name: &str,
+        offset: usize,
+        length: usize,
+        shape: fn(&mut [u8]),
+    ) -> fs::Result<()> {
         let inode =
             if self.files.contains_key(name) { self.inode(name) } else { self.try_create(name)? };
         let mut data = vec![0; length];
         Rng::with_seed(self.host.random()).fill(&mut data);
+        shape(&mut data);
         self.fs.write(inode, offset as u64, &data)?;
         let mut contents = Vec::from(self.files.remove(name).unwrap());
         contents.resize(contents.len().max(offset + length), 0);

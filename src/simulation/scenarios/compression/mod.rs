@@ -2,10 +2,7 @@
 
 mod jobs;
 
-use fastrand::Rng;
-
 use super::site::*;
-use crate::disk::Host;
 use crate::fs::{self, Allocation, in_snapshot};
 use crate::meta::Table;
 use crate::repair::{JobKind, JobRequest};
@@ -27,17 +24,9 @@ impl Site {
 
     /// Writes bytes that shrink to a little over a quarter.
     fn try_write_text(&mut self, name: &str, offset: usize, length: usize) -> fs::Result<()> {
-        let inode =
-            if self.files.contains_key(name) { self.inode(name) } else { self.try_create(name)? };
-        let mut text = vec![0; length];
-        Rng::with_seed(self.host.random()).fill(&mut text);
-        text.iter_mut().for_each(|byte| *byte = b'a' + *byte % 4);
-        self.fs.write(inode, offset as u64, &text)?;
-        let mut contents = Vec::from(self.files.remove(name).unwrap());
-        contents.resize(contents.len().max(offset + length), 0);
-        contents[offset..][..length].copy_from_slice(&text);
-        self.files.insert(name.to_owned(), contents.into());
-        Ok(())
+        self.try_write_shaped(name, offset, length, |text| {
+            text.iter_mut().for_each(|byte| *byte = b'a' + *byte % 4);
+        })
     }
 
     #[track_caller]
