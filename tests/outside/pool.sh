@@ -101,11 +101,17 @@ finish_pool() {
     if [[ $1 == degraded ]]; then prints_nothing find "${disks[0]}" "${disks[1]}" -mindepth 1; fi
 }
 
-# The last release makes a pool that holds the file `numbers`, and today's program mounts it.
+# release_named 0.1|0.2 prints the path of that binary.
+release_named() {
+    local variable=TWILLFS_${1/./_}
+    echo "${!variable}"
+}
+
+# Release 0.1.0 makes a pool that holds the file `numbers`, and today's program mounts it.
 mount_pool_of_release() {
     local new=$TWILLFS
     seq 300000 >numbers
-    TWILLFS=$TWILLFS_RELEASE
+    TWILLFS=$TWILLFS_0_1
     start_pool healthy
     cp numbers "$mnt"
     unmount_pool

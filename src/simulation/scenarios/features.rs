@@ -51,9 +51,14 @@ fn a_flag_is_durable_once_it_is_set_and_reaches_disks_that_come_later() {
 }
 
 #[test]
-#[ignore = "it needs the last release's binary in TWILLFS_RELEASE, which `.ci/run` builds"]
-fn the_last_release_opens_a_pool_until_it_has_a_flag() {
-    let release = std::env::var_os("TWILLFS_RELEASE").expect("TWILLFS_RELEASE is set");
+#[ignore = "it needs the released binaries in TWILLFS_0_1 and TWILLFS_0_2, which `.ci/run` builds"]
+fn the_last_releases_open_a_pool_until_it_has_a_flag() {
+    for variable in ["TWILLFS_0_1", "TWILLFS_0_2"] {
+        opens_a_pool_until_it_has_a_flag(std::env::var_os(variable).expect(variable));
+    }
+}
+
+fn opens_a_pool_until_it_has_a_flag(release: std::ffi::OsString) {
     let (scratch, host) = (tempfile::tempdir().unwrap(), Arc::new(RealHost::new()));
     let disks: Vec<PathBuf> = (0..4).map(|disk| scratch.path().join(disk.to_string())).collect();
     disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());

@@ -1,9 +1,9 @@
 # shellcheck shell=bash disable=SC2154
-# The last release refuses a pool with compressed data, and takes it back once a restripe has undone that.
+# Release 0.1.0 refuses a pool with compressed data, and takes it back once a restripe has undone that.
 
 release_refuses() {
     unmount_pool
-    refuses 3 "$TWILLFS_RELEASE" mount "${disks[@]}" "$mnt" 2>complaint
+    refuses 3 "$TWILLFS_0_1" mount "${disks[@]}" "$mnt" 2>complaint
     grep 'written by a newer twillfs' complaint
     mount_pool
 }
@@ -18,7 +18,7 @@ suite() {
 
     twillfs restripe "$mnt"
     unmount_pool
-    export TWILLFS=$TWILLFS_RELEASE
+    export TWILLFS=$TWILLFS_0_1
     mount_pool
     same_tree /usr/include/linux "$mnt/headers"
     finish_pool healthy

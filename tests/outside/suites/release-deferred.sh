@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# The last release refuses a pool while it has deferred overwrites, and opens it once they are folded.
+# Release 0.1.0 refuses a pool while it has deferred overwrites, and opens it once they are folded.
 
 suite() {
     local block
@@ -24,12 +24,12 @@ PYTHON
     done
 
     [[ $(twillfs status --json "${disks[@]}" | jq -c .features) == '["deferred-overwrites"]' ]]
-    refuses 3 "$TWILLFS_RELEASE" scrub "${disks[@]}" 2>refusal
+    refuses 3 "$TWILLFS_0_1" scrub "${disks[@]}" 2>refusal
     grep 'written by a newer twillfs' refusal
 
     mount_pool
     unmount_pool
-    export TWILLFS=$TWILLFS_RELEASE
+    export TWILLFS=$TWILLFS_0_1
     twillfs scrub "${disks[@]}"
     umount "${disks[0]}" "${disks[1]}"
     mount_pool

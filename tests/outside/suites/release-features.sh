@@ -1,11 +1,11 @@
 # shellcheck shell=bash disable=SC2154
-# The last release refuses a pool while it has a snapshot, a clone or a spare, and takes
+# Release 0.1.0 refuses a pool while it has a snapshot, a clone or a spare, and takes
 # it again afterwards.
 
 is_refused_for() {
     unmount_pool
     [[ $(twillfs status --json "${disks[@]}" | jq -c .features) == "$1" ]]
-    refuses 3 "$TWILLFS_RELEASE" scrub "${disks[@]}" 2>complaint
+    refuses 3 "$TWILLFS_0_1" scrub "${disks[@]}" 2>complaint
     grep 'written by a newer twillfs' complaint
     mount_pool
 }
@@ -17,7 +17,7 @@ has_no_flag() {
 suite() {
     local new=$TWILLFS
     seq 300000 >numbers
-    export TWILLFS=$TWILLFS_RELEASE
+    export TWILLFS=$TWILLFS_0_1
     start_pool healthy
     mkdir "$mnt/folder"
     cp numbers "$mnt/folder"
@@ -43,7 +43,7 @@ suite() {
     twillfs remove "$mnt" "$work/spare"
     unmount_pool
 
-    TWILLFS=$TWILLFS_RELEASE
+    TWILLFS=$TWILLFS_0_1
     mount_pool
     mv "$mnt/folder/numbers.new" "$mnt/numbers"
     cmp numbers "$mnt/numbers"

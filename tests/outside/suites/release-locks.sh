@@ -1,8 +1,9 @@
 # shellcheck shell=bash disable=SC2154
-# Today's binary and the last release's keep each other off a pool.
+# Today's binary and a released one keep each other off a pool.
 
 suite() {
-    local new=$TWILLFS old=$TWILLFS_RELEASE other
+    local new=$TWILLFS old other
+    old=$(release_named "$1")
     create_pool tmpfs
     for TWILLFS in "$new" "$old"; do
         other=$new

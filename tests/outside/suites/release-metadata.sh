@@ -1,12 +1,12 @@
 # shellcheck shell=bash disable=SC2154
-# The last release refuses a pool that has a metadata disk, and takes it again once that has gone.
+# Release 0.1.0 refuses a pool that has a metadata disk, and takes it again once that has gone.
 
 list_backing_files() {
     find "${disks[@]}" "$1" -type f -exec cksum {} + | sort
 }
 
 suite() {
-    local old=$TWILLFS_RELEASE fast=$work/fast before
+    local old=$TWILLFS_0_1 fast=$work/fast before
     make_disk "$fast"
     mount_pool_of_release
     twillfs add --metadata "$mnt" "$fast"
@@ -20,7 +20,7 @@ suite() {
     grep 'written by a newer twillfs' complaint
     refuses 3 "$old" scrub "${disks[@]}" "$fast" 2>complaint
     grep 'written by a newer twillfs' complaint
-    [[ $(list_backing_files "$fast") == "$before" ]] || fail "the last release changed the pool"
+    [[ $(list_backing_files "$fast") == "$before" ]] || fail "0.1.0 changed the pool"
 
     mount_pool
     twillfs remove "$mnt" "$fast"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# The last release wedges a full pool, today's binary recovers it, and the release opens the result.
+# Release 0.1.0 wedges a full pool, today's binary recovers it, and the release opens the result.
 
 file_count=1200
 
@@ -77,7 +77,7 @@ suite() {
         mount -t tmpfs -o size=16m disk "$disk"
     done
     mkdir "$mnt"
-    TWILLFS=$TWILLFS_RELEASE
+    TWILLFS=$TWILLFS_0_1
     make_wedged_pool
     refuses 1 rm "$mnt/file2"
     describe >expected
@@ -94,7 +94,7 @@ suite() {
     finish_pool healthy
 
     echo "The release reads the packed index."
-    TWILLFS=$TWILLFS_RELEASE
+    TWILLFS=$TWILLFS_0_1
     mount_pool
     holds_what_it_should
     finish_pool healthy
@@ -108,7 +108,7 @@ suite() {
     finish_pool healthy
 
     echo "The release reads and changes the shrunk index, also without two disks."
-    TWILLFS=$TWILLFS_RELEASE
+    TWILLFS=$TWILLFS_0_1
     mount_pool
     delete 'file: file[0-9]*1 ' "$mnt"/file*1
     finish_pool healthy

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# A pool passes between today's binary and the last release's, and is whole in both.
+# A pool passes between today's binary and a released one, and is whole in both.
 
 # change_files ROOT ROUND: overwrites, appends, truncates, punches, renames and deletes.
 change_files() {
@@ -34,10 +34,11 @@ open_whole() {
     same_tree "$sample" "$mnt/sample"
 }
 
-# The variant says which binary creates the pool.
+# The variant says which binary creates the pool, and which release takes part.
 suite() {
-    local first=$TWILLFS second=$TWILLFS_RELEASE
-    if [[ $1 == old-pool ]]; then first=$TWILLFS_RELEASE second=$TWILLFS; fi
+    local old first=$TWILLFS second
+    old=$(release_named "${1##*-}") second=$old
+    if [[ $1 == old-pool-* ]]; then first=$old second=$TWILLFS; fi
     make_sample
     TWILLFS=$first
     start_pool healthy
