@@ -20,7 +20,8 @@ use crate::text::size;
 
 /// Verify everything on every disk, and repair what is wrong
 ///
-/// Exits 0 if all was well, 1 if damage was found and repaired, and 2 if damage remains.
+/// Exits 0 if all was well, 1 if damage was repaired or a disk went unchecked, and 2 if damage
+/// remains.
 #[derive(clap::Args)]
 pub struct Args {
     /// Print the result as JSON
@@ -65,22 +66,38 @@ fn scrub(target: &mut Target, args: &Args) -> Result<u8> {
         !args.waiting.background || target.mountpoint().is_some(),
         "only a mounted pool can scrub in the background; mount it, or leave out --background"
     );
-    if lacks_disks(&target.report()?.status) {
+    let before = target.report()?;
+    if lacks_disks(&before.status) {
         return Err(Unreadable::LacksDisks(Error::Unavailable).into());
     }
     target.call(Request::Start(JobRequest::Scrub {
         limit_bytes_per_second: args.limit,
         oldest_percent: args.oldest,
     }))?;
+    let has_joined = before.jobs.iter().any(|job| job.kind == JobKind::Scrub);
+    if has_joined && !args.json {
+        say(match args.oldest {
+            Some(..100) => "Joined the scrub that was already running. This slice follows it.",
+            _ => {
+                "Joined the scrub that was already running. What it has read so far is read again."
+            }
+        })?;
+    }
     if args.waiting.background {
         return job::announce(JobKind::Scrub);
     }
-    let outcome = job::wait(target, JobKind::Scrub)?.context("the scrub left no result")?;
+    let mut outcome = job::wait(target, JobKind::Scrub)?.context("the scrub left no result")?;
     let report = target.full_report()?;
+    if outcome.unchecked_disks.is_empty() {
+        // An older daemon lists none.
+        let absent = report.status.disks.iter().filter(|disk| !is_present(disk));
+        outcome.unchecked_disks.extend(absent.map(|disk| disk.path.clone()));
+    }
     let damaged = outcome.lost_blocks > 0 || report.status.state == PoolState::Failed;
     let (result, code) = match (damaged, outcome.repaired_blocks) {
         (true, _) => ("damaged", EXIT_DATA_UNAVAILABLE),
-        (false, 0) => ("clean", EXIT_OK),
+        (false, 0) if outcome.unchecked_disks.is_empty() => ("clean", EXIT_OK),
+        (false, 0) => ("incomplete", EXIT_ATTENTION),
         (false, _) => ("repaired", EXIT_ATTENTION),
     };
     if args.json {
@@ -90,6 +107,8 @@ fn scrub(target: &mut Target, args: &Args) -> Result<u8> {
             "repaired_blocks": outcome.repaired_blocks,
             "lost_blocks": outcome.lost_blocks,
             "damaged_files": report.damaged_files.paths,
+            "unchecked_disks": outcome.unchecked_disks,
+            "joined": has_joined,
         });
         say(format!("{summary:#}"))?;
     } else {
@@ -103,7 +122,10 @@ fn describe(outcome: &Outcome, report: &Report, damaged: bool) -> String {
     let repaired = count(outcome.repaired_blocks, "block");
     let mut lines = vec![match (damaged, outcome.repaired_blocks) {
         (true, _) => format!("Checked {checked} and repaired {repaired}."),
-        (false, 0) => format!("Checked {checked}: no damage."),
+        (false, 0) if outcome.unchecked_disks.is_empty() => {
+            format!("Checked {checked}: no damage.")
+        }
+        (false, 0) => format!("Checked {checked}, which was sound, but the scrub is incomplete."),
         (false, _) => format!(
             "Checked {checked} and repaired {repaired}. No data was lost; `twillfs status` shows \
              which disks had errors."
@@ -115,10 +137,15 @@ fn describe(outcome: &Outcome, report: &Report, damaged: bool) -> String {
     if report.status.lacks_key {
         lines.push("With --key-file, a scrub also finds blocks that were tampered with.".into());
     }
-    for disk in &report.status.disks {
-        if !is_present(disk) {
-            lines.push(format!("{} is {}, so it went unchecked.", disk.path, disk.state.name()));
-        }
+    for path in &outcome.unchecked_disks {
+        let disk = report.status.disks.iter().find(|disk| disk.path == *path);
+        lines.push(match disk.filter(|disk| !is_present(disk)) {
+            Some(disk) => format!("{path} is {}, so it went unchecked.", disk.state.name()),
+            None => format!("{path} was away or behind, so some of it went unchecked."),
+        });
+    }
+    if !outcome.unchecked_disks.is_empty() {
+        lines.push("Scrub again once `twillfs status` shows every disk online.".into());
     }
     lines.join("\n")
 }

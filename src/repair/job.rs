@@ -105,7 +105,27 @@ pub struct Outcome {
     pub checked_bytes: u64,
     pub repaired_blocks: u64,
     pub lost_blocks: u64,
+    /// The paths of the members that were absent or behind during some of a scrub.
+    #[serde(default)]
+    pub unchecked_disks: Vec<String>,
     pub failure: Option<String>,
+}
+
+/// The fields of an outcome that the disk format has.
+pub mod stored_outcome {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use super::Outcome;
+
+    pub fn serialize<S: Serializer>(it: &Outcome, serializer: S) -> Result<S::Ok, S::Error> {
+        (it.checked_bytes, it.repaired_blocks, it.lost_blocks, &it.failure).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Outcome, D::Error> {
+        let (checked_bytes, repaired_blocks, lost_blocks, failure) =
+            Deserialize::deserialize(deserializer)?;
+        Ok(Outcome { checked_bytes, repaired_blocks, lost_blocks, failure, ..Outcome::default() })
+    }
 }
 
 impl JobRequest {

@@ -32,6 +32,7 @@ struct Move {
     /// Why this pass left a band as it was, and whether it emptied any.
     setback: Option<String>,
     advanced: bool,
+    #[serde(with = "super::job::stored_outcome")]
     outcome: Outcome,
     /// The band being emptied.
     #[serde(skip)]
@@ -373,3 +374,16 @@ fn is_sealed(pool: &Pool) -> bool {
 const SEALED: &str = "the pool is sealed; `twillfs unseal` lets its data be rewritten";
 const LANDING: &str = "a received snapshot is being put in place";
 const NO_ROOM: &str = "the disks have no room for the bands that remain; free some space or add a disk, and try again";
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_move_is_stored_as_documented() {
+        let stored = [1, 2, 3, 4, 5, 6, 0, 1, 7, 8, 9, 0];
+        let running: Move = codec::decode(&stored).unwrap();
+        assert_eq!((running.next_band, running.outcome.lost_blocks), (BandId(4), 9));
+        assert_eq!(codec::encode(&running), stored[..]);
+    }
+}

@@ -3,10 +3,13 @@
 //! Scrubs go round the bands in a circle, each starting where the last one stopped, so the next
 //! slice is always the one that has waited longest. Slices go round the index's pages likewise.
 
+mod findings;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::findings::{Findings, Readable};
 use super::job::{Gauge, Job, JobKind, JobRequest, JobStatus, News, Outcome, Stride, Turn};
 use crate::codec;
 use crate::disk::{BANDS_PER_FOLDER, BandId};
@@ -40,7 +43,10 @@ struct Round {
     total_bytes: u64,
     is_slice: bool,
     limit_bytes_per_second: Option<u64>,
-    outcome: Outcome,
+    findings: Findings,
+    /// The size of a slice that was asked for meanwhile.
+    #[serde(skip)]
+    next_percent: Option<u8>,
     #[serde(skip)]
     not_before: Duration,
     #[serde(skip)]
@@ -119,40 +125,31 @@ impl Job for Scrub {
             );
         }
         pool.volume().sync()?;
-        let is_slice = oldest_percent.is_some_and(|percent| percent < 100);
-        // Whoever asks for everything must not be answered with a slice.
-        let joined = self.0.clone().filter(|scrub| is_slice || !scrub.is_slice);
-        let mut scrub = match joined {
-            Some(scrub) => Round { limit_bytes_per_second, not_before: Duration::ZERO, ..scrub },
-            None => {
-                let ledger = pool.volume().ledger();
-                let position = pool.volume().load(SCRUB_POSITION_KEY)?.unwrap_or_default();
-                let all_bytes: u64 = ledger.band_bytes.values().sum();
-                let percent = u64::from(oldest_percent.unwrap_or(100));
-                let last: IndexShare = pool.volume().load(INDEX_SHARE_KEY)?.unwrap_or_default();
-                let pages = (u64::from(pool.volume().index_pages()) * percent).div_ceil(100);
-                let slice = IndexShare { left_pages: pages as u32, ..last };
+        let slice_percent = oldest_percent.filter(|&percent| percent < 100);
+        let mut round = match (self.0.clone(), slice_percent) {
+            // It follows the running scrub, which may be about to end.
+            (Some(mut running), Some(_)) => {
+                running.findings.checked_bytes = 0;
+                let next_percent = running.next_percent.max(slice_percent);
                 Round {
-                    phase: Phase::Labels,
-                    position,
-                    start: position,
-                    end_band: ledger.next_band,
-                    wrapped: false,
-                    done_bytes: 0,
-                    total_bytes: all_bytes.div_ceil(100) * percent,
-                    is_slice,
                     limit_bytes_per_second,
-                    outcome: Outcome::default(),
                     not_before: Duration::ZERO,
-                    saved: Default::default(),
-                    uncached: None,
-                    index: if is_slice { slice } else { IndexShare::ALL },
-                    sweep: None,
+                    next_percent,
+                    ..running
                 }
             }
+            // What was read earlier may have rotted since, so the circle closes here.
+            (Some(running), None) => Round {
+                findings: running.findings.only_repairs(),
+                ..Round::new(pool, running.position, None, limit_bytes_per_second)?
+            },
+            (None, _) => {
+                let position = pool.volume().load(SCRUB_POSITION_KEY)?.unwrap_or_default();
+                Round::new(pool, position, slice_percent, limit_bytes_per_second)?
+            }
         };
-        scrub.save(pool, true)?;
-        self.0 = Some(scrub);
+        round.save(pool, true)?;
+        self.0 = Some(round);
         Ok(())
     }
 
@@ -161,7 +158,16 @@ impl Job for Scrub {
         if let Some(rest) = round.rest(pool) {
             return Ok(Stride::Pause(rest));
         }
-        let Some(outcome) = round.step(pool)? else { return Ok(Stride::Worked) };
+        let readable = Readable::now(pool);
+        let stepped = round.step(pool);
+        round.findings.note_unchecked(pool, readable);
+        let Some(damaged_blocks) = stepped? else { return Ok(Stride::Worked) };
+        if let Some(next) = round.next(pool)? {
+            self.0 = Some(next);
+            return Ok(Stride::Worked);
+        }
+        let mut outcome = round.findings.outcome();
+        outcome.lost_blocks += damaged_blocks;
         self.0 = None;
         Ok(Stride::Finished(JobKind::Scrub, outcome))
     }
@@ -180,28 +186,68 @@ impl Job for Scrub {
         let Some(round) = self.0.as_mut().filter(|_| kind == JobKind::Scrub) else {
             return Ok(None);
         };
-        let outcome = round.end(pool)?;
+        round.save(pool, false)?;
+        let outcome = round.findings.outcome();
         self.0 = None;
         Ok(Some(outcome))
     }
 
     fn hear(&mut self, news: News) {
         if let (Some(round), News::Repaired { blocks }) = (&mut self.0, news) {
-            round.outcome.repaired_blocks += blocks;
+            round.findings.repaired_blocks += blocks;
         }
     }
 }
 
 impl Round {
+    fn new(
+        pool: &Pool,
+        position: Position,
+        slice_percent: Option<u8>,
+        limit_bytes_per_second: Option<u64>,
+    ) -> Result<Round> {
+        let (volume, percent) = (pool.volume(), u64::from(slice_percent.unwrap_or(100)));
+        let ledger = volume.ledger();
+        let all_bytes: u64 = ledger.band_bytes.values().sum();
+        let last: IndexShare = volume.load(INDEX_SHARE_KEY)?.unwrap_or_default();
+        let pages = (u64::from(volume.index_pages()) * percent).div_ceil(100);
+        let slice = slice_percent.map(|_| IndexShare { left_pages: pages as u32, ..last });
+        Ok(Round {
+            phase: Phase::Labels,
+            position,
+            start: position,
+            end_band: ledger.next_band,
+            wrapped: false,
+            done_bytes: 0,
+            total_bytes: all_bytes.div_ceil(100) * percent,
+            is_slice: slice.is_some(),
+            limit_bytes_per_second,
+            findings: Findings::default(),
+            next_percent: None,
+            not_before: Duration::ZERO,
+            saved: Default::default(),
+            uncached: None,
+            index: slice.unwrap_or(IndexShare::ALL),
+            sweep: None,
+        })
+    }
+
+    /// The slice that waits for this round. Those who wait for either get one outcome.
+    fn next(&self, pool: &Pool) -> Result<Option<Round>> {
+        let Some(percent) = self.next_percent else { return Ok(None) };
+        let next = Round::new(pool, self.position, Some(percent), self.limit_bytes_per_second)?;
+        Ok(Some(Round { findings: self.findings.clone(), ..next }))
+    }
+
     /// How long the rate limit wants it to wait.
     fn rest(&self, pool: &Pool) -> Option<Duration> {
         let rest = self.not_before.saturating_sub(pool.volume().host().uptime());
         (!rest.is_zero()).then(|| rest.min(LONGEST_PAUSE))
     }
 
-    /// Returns the outcome at the end.
-    fn step(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
-        let (started, checked_bytes) = (pool.volume().host().uptime(), self.outcome.checked_bytes);
+    /// At the end, returns how many blocks of files are listed as damaged.
+    fn step(&mut self, pool: &Pool) -> Result<Option<u64>> {
+        let (started, checked_bytes) = (pool.volume().host().uptime(), self.findings.checked_bytes);
         match self.phase {
             Phase::Labels => self.check_labels_and_journal(pool)?,
             Phase::Index(_) => self.check_index(pool)?,
@@ -212,12 +258,12 @@ impl Round {
             }
             Phase::Strays(_) => {
                 let damaged = pool.volume().count_damaged_blocks(MOST_COUNTED_LOSSES)?;
-                let outcome = self.end(pool)?;
-                return Ok(Some(Outcome { lost_blocks: outcome.lost_blocks + damaged, ..outcome }));
+                return self.save(pool, false).map(|()| Some(damaged));
             }
         }
         if let Some(limit) = self.limit_bytes_per_second {
-            let seconds = (self.outcome.checked_bytes - checked_bytes) as f64 / limit.max(1) as f64;
+            let seconds =
+                (self.findings.checked_bytes - checked_bytes) as f64 / limit.max(1) as f64;
             self.not_before = started + Duration::from_secs_f64(seconds);
         }
         if started >= self.saved.0 + SAVE_EVERY
@@ -226,11 +272,6 @@ impl Round {
             self.save(pool, true)?;
         }
         Ok(None)
-    }
-
-    fn end(&mut self, pool: &Pool) -> Result<Outcome> {
-        self.save(pool, false)?;
-        Ok(self.outcome.clone())
     }
 
     fn save(&mut self, pool: &Pool, running: bool) -> Result<()> {
@@ -249,8 +290,8 @@ impl Round {
 
     fn check_labels_and_journal(&mut self, pool: &Pool) -> Result<()> {
         pool.check_spares();
-        self.outcome.repaired_blocks += pool.verify_labels(&pool.volume().lock()?)?;
-        self.outcome.repaired_blocks += pool.volume().verify_journal()?;
+        self.findings.repaired_blocks += pool.verify_labels(&pool.volume().lock()?)?;
+        self.findings.repaired_blocks += pool.volume().verify_journal()?;
         if !self.is_slice {
             pool.volume().forget_unlisted_damage();
         }
@@ -265,9 +306,9 @@ impl Round {
             self.sweep.take().unwrap_or_else(|| Sweep::over(self.index.next_page..end_page));
         let lost_before = sweep.lost();
         let (bytes, repaired) = volume.verify_index(&mut sweep)?;
-        self.outcome.checked_bytes += bytes * pool.disks().holders().len() as u64;
-        self.outcome.repaired_blocks += repaired;
-        self.outcome.lost_blocks += sweep.lost() - lost_before;
+        self.findings.checked_bytes += bytes * pool.disks().holders().len() as u64;
+        self.findings.repaired_blocks += repaired;
+        self.findings.lost_blocks += sweep.lost() - lost_before;
         if let Some(next_page) = sweep.next_page() {
             self.index = IndexShare { next_page, left_pages: end_page - next_page };
             self.sweep = Some(sweep);
@@ -277,8 +318,8 @@ impl Round {
         if self.index.left_pages == 0 {
             self.phase = Phase::Data;
             // A slice that finds nothing cannot speak for the rest.
-            if !self.is_slice || self.outcome.lost_blocks > 0 {
-                volume.set_metadata_damaged(self.outcome.lost_blocks > 0);
+            if !self.is_slice || self.findings.lost_blocks > 0 {
+                volume.set_metadata_damaged(self.findings.lost_blocks > 0);
             }
         }
         Ok(())
@@ -302,8 +343,8 @@ impl Round {
             pool.volume().drop_cache(&band);
         }
         let (stripes, bytes, repaired) = pool.volume().verify_stripes(&band, self.position.1)?;
-        self.outcome.repaired_blocks += repaired;
-        self.outcome.checked_bytes += bytes;
+        self.findings.repaired_blocks += repaired;
+        self.findings.checked_bytes += bytes;
         self.done_bytes += stripes.len() as u64 * band.strip_bytes() * band.disks.len() as u64;
         self.position = band.position(stripes.end);
         Ok(())

@@ -160,3 +160,20 @@ fn slices_cover_the_pool_between_them() {
         pool.command("scrub").succeeds();
     });
 }
+
+#[test]
+fn a_scrub_says_that_it_joined_another_and_is_not_clean_without_a_disk() {
+    sandboxed(|| {
+        let pool = Pool::mounted();
+        Large::write(pool.path("large"), 8);
+        pool.command("scrub --limit 10K --background").succeeds();
+        pool.command("scrub --limit 10K --oldest 4 --background").succeeds().says("Joined");
+        assert_eq!(pool.command("scrub --json").succeeds().json()["joined"], true);
+
+        pool.command("offline").arg(&pool.disks[1]).succeeds();
+        pool.command("scrub").exits(1).says("d1 is offline, so it went unchecked");
+        let report = pool.command("scrub --json").exits(1).json();
+        assert_eq!((&report["result"], &report["joined"]), (&"incomplete".into(), &false.into()));
+        assert_eq!(report["unchecked_disks"], serde_json::json!([pool.disks[1]]));
+    });
+}

@@ -202,13 +202,7 @@ fn slices_take_turns_across_mounts_until_all_is_checked() {
 fn a_scrub_resumes_after_a_crash_and_not_after_a_cancel() {
     let mut site = with_many_bands();
     site.rot(&site.seat("file", 1000));
-    site.repair
-        .start(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None })
-        .unwrap();
-    while site.repair.jobs().iter().any(|job| job.done_bytes < job.total_bytes / 2) {
-        site.host.advance(Duration::from_secs(5));
-        site.repair.step();
-    }
+    scrub_half(&site);
     let cancelled = reopened(&site);
     cancelled.repair.cancel(JobKind::Scrub).unwrap();
     assert!(reopened(&cancelled).repair.jobs().is_empty());
@@ -241,5 +235,56 @@ fn the_neighbours_of_a_damaged_file_get_their_parity_back_when_it_goes() {
         assert_eq!((status.state, status.can_lose), (PoolState::Degraded, 0));
         site.settle();
         site.assert_whole();
+    }
+}
+
+fn scrub_half(site: &Site) {
+    site.repair
+        .start(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent: None })
+        .unwrap();
+    while site.repair.jobs().iter().any(|job| job.done_bytes < job.total_bytes / 2) {
+        site.host.advance(Duration::from_secs(5));
+        site.repair.step();
+    }
+}
+
+#[test]
+fn a_scrub_names_a_disk_that_was_away_for_some_of_it_even_after_a_crash() {
+    let mut site = with_many_bands();
+    assert_eq!(site.scrub().unchecked_disks, [""; 0]);
+    site.lose(&[3]);
+    scrub_half(&site);
+    site.cut_power();
+    site.plug(&[3]);
+    site.open();
+    site.settle();
+    site.assert_whole();
+    let outcome = site.repair.outcome(JobKind::Scrub).unwrap();
+    assert_eq!(outcome.unchecked_disks, [site.path(3).to_str().unwrap()]);
+    assert_eq!(site.scrub().unchecked_disks, [""; 0]);
+}
+
+#[test]
+fn a_scrub_names_a_disk_that_dies_under_it() {
+    let site = with_many_bands();
+    scrub_half(&site);
+    site.drive(1, |drive| drive.ailments.dead = true);
+    site.settle();
+    let outcome = site.repair.outcome(JobKind::Scrub).unwrap();
+    assert_eq!(outcome.unchecked_disks, [site.path(1).to_str().unwrap()]);
+}
+
+#[test]
+fn whoever_joins_a_scrub_gets_all_that_was_asked_for_read_from_then_on() {
+    for oldest_percent in [None, Some(25)] {
+        let site = with_many_bands();
+        let whole_bytes = site.scrub().checked_bytes;
+        site.rot(&site.seat("file", 1));
+        scrub_half(&site);
+        site.rot(&site.seat("file", 0));
+        let outcome = site.run(JobRequest::Scrub { limit_bytes_per_second: None, oldest_percent });
+        assert_eq!(outcome.repaired_blocks, 2);
+        let is_whole = outcome.checked_bytes >= whole_bytes;
+        assert_eq!(is_whole, oldest_percent.is_none(), "{outcome:?} of {whole_bytes}");
     }
 }
