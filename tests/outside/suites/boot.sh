@@ -1,6 +1,7 @@
 # shellcheck shell=bash disable=SC2154
 # Boots of real systemd with the manual's fstab. The variant says what mounts the pool: its line in
-# fstab, twillfs@.service, or that line with a key file.
+# fstab, twillfs@.service, that line with a key file, or a line of the type fuse.twillfs which the
+# service finds mounted.
 
 # shellcheck source=tests/outside/guest/machine.sh
 source "$here/guest/machine.sh"
@@ -8,6 +9,7 @@ source "$here/guest/machine.sh"
 mnt=/srv/backup
 disks=(/mnt/d{0..3})
 key=/etc/twillfs.key
+service=twillfs@srv-backup.service
 
 # boot_to FUNCTION: a service runs it once the system is up, and then reboots.
 boot_to() {
@@ -39,6 +41,39 @@ daemon_is_up() {
     state_is healthy || state_is degraded
 }
 
+daemon() {
+    twillfs status --json "$mnt" | jq .pid
+}
+
+# is_watched PID: the service runs, and has left the pool to that daemon.
+is_watched() {
+    # Long enough for a service that found nothing to do to have stopped.
+    sleep 3
+    systemctl is-active "$service"
+    [[ $(daemon) == "$1" ]] || fail "the daemon is no longer process $1"
+}
+
+# Ends with the pool mounted by its own unit, as it began.
+check_adoption() {
+    local pid
+    pid=$(daemon)
+    systemctl enable --now "$service"
+    is_watched "$pid"
+    kill -KILL "$pid"
+    eventually has_new_daemon "$pid"
+    systemctl stop "$service"
+    refuses 1 is_mounted
+
+    mount "$mnt"
+    pid=$(daemon)
+    systemctl start "$service"
+    is_watched "$pid"
+    systemctl disable --now "$service"
+    refuses 1 is_mounted
+    refuses 1 systemctl is-failed "$service"
+    systemctl start srv-backup.mount
+}
+
 # The manual's steps. Until there is a pool its line fails, which must not stop the boot.
 first_boot() {
     local disk flags=()
@@ -48,11 +83,12 @@ first_boot() {
     twillfs create "${flags[@]}" "${disks[@]}"
     systemctl daemon-reload
     if [[ $1 == service ]]; then
-        systemctl enable --now twillfs@srv-backup.service
+        systemctl enable --now "$service"
     else
         systemctl start srv-backup.mount
     fi
     state_is healthy
+    if [[ $1 == adopted ]]; then check_adoption; fi
     # Left unsynced, for the shutdown to make durable.
     copy_tree "$sample/awkward" "$mnt/sample"
 }
@@ -99,6 +135,7 @@ nothing_was_lost() {
     await_pool
     state_is healthy
     cmp "$large" "$mnt/open"
+    if [[ $1 == adopted ]]; then is_watched "$(daemon)"; fi
     systemctl start twillfs-scrub@srv-backup.service
     check_mount_from_session
 }
@@ -114,7 +151,7 @@ boot_without_a_disk() {
 }
 
 has_new_daemon() {
-    state_is healthy && [[ $(twillfs status --json "$mnt" | jq .pid) != "$1" ]]
+    state_is healthy && [[ $(daemon) != "$1" ]]
 }
 
 nfs_run() {
@@ -137,7 +174,7 @@ check_restart() {
     systemctl mask rpcbind.{socket,service} rpc-statd{,-notify}.service nfs-idmapd.service
     systemctl start nfs-server
     run=$(nfs_run)
-    pid=$(twillfs status --json "$mnt" | jq .pid)
+    pid=$(daemon)
     kill -KILL "$pid"
     eventually has_new_daemon "$pid"
     eventually has_new_nfs_server "$run"
@@ -159,6 +196,7 @@ install_in_guest() {
     DESTDIR=$work/files "$checkout/mount-helpers/install" >/dev/null
     manual_example install.md LABEL=d0 >"$etc/fstab"
     if [[ $1 == service ]]; then sed -i '/ twillfs /s/nofail/noauto,nofail/' "$etc/fstab"; fi
+    if [[ $1 == adopted ]]; then sed -i 's/ twillfs / fuse.twillfs /' "$etc/fstab"; fi
     if [[ $1 == encrypted ]]; then
         (umask 077 && echo "correct horse" >"initramfs$key")
         sed -i "/ twillfs /s|nofail|nofail,key-file=$key|" "$etc/fstab"
@@ -175,19 +213,22 @@ install_in_guest() {
     done
 }
 
+# The guest's root is in memory, so what it enabled is gone.
+enable_service() {
+    ln -s /usr/local/lib/systemd/system/twillfs@.service "initramfs/etc/systemd/system/multi-user.target.wants/$service"
+}
+
 suite() {
     make_guest 6.1 4 servers
     install_in_guest "$1"
     boot_to first_boot
-    if [[ $1 == service ]]; then
-        # The guest's root is in memory, so what it enabled is gone.
-        ln -s /usr/local/lib/systemd/system/twillfs@.service \
-            initramfs/etc/systemd/system/multi-user.target.wants/twillfs@srv-backup.service
-    fi
+    if [[ $1 == service ]]; then enable_service; fi
     boot_to reboot_while_writing
     grep -q 'guest: the writer met no error' console || fail "the writer failed during the shutdown"
+    # Only now, so that the last shutdown had nothing but the guard.
+    if [[ $1 == adopted ]]; then enable_service; fi
     boot_to nothing_was_lost
-    if [[ $1 == encrypted ]]; then return; fi
+    if [[ $1 == encrypted || $1 == adopted ]]; then return; fi
     mv d0.image d0.unplugged
     boot_to boot_without_a_disk
     mv d0.unplugged d0.image

@@ -25,6 +25,8 @@ LABEL=d0 /mnt/d0 ext4 nofail 0 0
 host:/d1 /mnt/d1 nfs nofail 0 0
 :/mnt/d0:/mnt/d1 /srv/backup twillfs nofail 0 0
 :/mnt/d0/other /srv/other twillfs noauto 0 0
+:/mnt/d0/plain /srv/plain fuse.twillfs nofail 0 0
+:/mnt/d0/block /srv/block fuseblk.twillfs nofail 0 0
 TEXT
     export SYSTEMD_FSTAB=$work/fstab SYSTEMD_UNIT_PATH=$units:
     /lib/systemd/system-generators/systemd-fstab-generator "$units" "$units" "$units"
@@ -40,7 +42,7 @@ TEXT
         resolve "$unit" >resolved
         grep -F "Wants: $guard" resolved
     done
-    grep -F 'Wants: twillfs-shutdown@srv-other.service' resolved
+    for unit in other plain block; do grep -F "Wants: twillfs-shutdown@srv-$unit.service" resolved; done
     refuses 1 grep -F 'After: twillfs-shutdown' resolved
 )
 

@@ -45,6 +45,49 @@ check_snapshot_service() {
     finish_pool healthy
 }
 
+supervise() {
+    /usr/local/lib/twillfs/supervise "$1" "$mnt"
+}
+
+# Starts the service's script on a mounted pool, and sets `stand_in` to the process that it leaves.
+adopt() {
+    supervise start 2>complaints
+    stand_in=$(pgrep --oldest --parent 1 --full "supervise start $mnt")
+    eventually pgrep --parent "$stand_in" tail
+}
+
+has_ended() {
+    ! kill -0 "$1" 2>/dev/null
+}
+
+# The pool is not in fstab, so the script cannot have mounted it again.
+check_adoption() {
+    local stand_in
+    mount_pool
+    adopt
+    supervise clean-up
+    state_is healthy
+    kill -TERM "$stand_in"
+    wait "$daemon_pid"
+    eventually has_ended "$stand_in"
+    refuses 1 is_mounted
+
+    mount_pool
+    adopt
+    unmount_pool
+    eventually has_ended "$stand_in"
+    refuses 1 grep 'has died' complaints
+
+    mount_pool
+    adopt
+    kill -KILL "$daemon_pid"
+    refuses 137 wait "$daemon_pid"
+    eventually has_ended "$stand_in"
+    grep 'has died' complaints
+    supervise clean-up
+    refuses 1 is_mounted
+}
+
 suite() {
     install_privately
     local units=$work/units unit disk
@@ -75,4 +118,5 @@ TEXT
         grep 'Before: umount.target' resolved
     done
     check_snapshot_service
+    check_adoption
 }
