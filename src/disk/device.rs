@@ -10,7 +10,7 @@ use rustix::io::retry_on_intr;
 use rustix::rand::{GetRandomFlags, getrandom};
 use serde::{Deserialize, Serialize};
 
-use super::{Hazard, Rival};
+use super::{Hardware, Hazard, Rival};
 
 /// Band files are kept this many to a folder, so that no listing grows with the pool.
 pub const BANDS_PER_FOLDER: u32 = 1024;
@@ -135,6 +135,11 @@ pub trait Disk: Send + Sync {
 
     /// Why the disk is a poor place for data, if that is known. Never waits.
     fn hazard(&self) -> Option<Hazard> {
+        None
+    }
+
+    /// What the disk is in the machine, if that is known. Never waits.
+    fn hardware(&self) -> Option<&Hardware> {
         None
     }
 

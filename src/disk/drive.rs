@@ -11,7 +11,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::stopwatch::{GLANCE, Stopwatch};
-use super::{BLOCK_BYTES, Disk, FileId, Hazard, Latency, label};
+use super::{BLOCK_BYTES, Disk, FileId, Hardware, Hazard, Latency, label};
 
 /// A read that takes longer than this is answered from other disks where that is possible.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -224,6 +224,10 @@ impl Drive {
 
     pub fn hazard(&self) -> Option<Hazard> {
         self.disk.hazard()
+    }
+
+    pub fn hardware(&self) -> Option<&Hardware> {
+        self.disk.hardware()
     }
 
     pub fn is_hung(&self) -> bool {

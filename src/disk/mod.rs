@@ -18,7 +18,7 @@ mod stopwatch;
 mod writes;
 
 pub use device::{BANDS_PER_FOLDER, BandId, Disk, FileId, Host, Latency, Space};
-pub use directory::{Hazard, Rival};
+pub use directory::{Hardware, Hazard, Rival};
 pub use drive::{Blocks, Drive, Lane, Ticket, hung};
 pub use features::{Feature, Features};
 pub use host::RealHost;

@@ -29,7 +29,15 @@ const UPLOADERS: [&str; 14] = [
     "kio-fuse",
     "cloudfuse",
 ];
-const WITHOUT_JOURNAL: [&str; 4] = ["vfat", "msdos", "exfat", "ext2"];
+/// Linux's drivers for NTFS and HFS+ write no journal, though those formats have one.
+const WITHOUT_JOURNAL: [&str; 13] = [
+    "vfat", "msdos", "exfat", "ext2", "ntfs", "ntfs3", "hfs", "hfsplus", "udf", "minix", "ufs",
+    "affs", "sysv",
+];
+/// FUSE subtypes. Most such drivers give none, and are known by serving a disk or an image.
+const DRIVERS_WITHOUT_JOURNAL: [&str; 8] =
+    ["ntfs", "ntfs-3g", "lowntfs-3g", "exfat", "exfat-fuse", "fusefat", "ext4", "fuse-ext2"];
+const UNNAMED_DRIVER: &str = "a FUSE driver such as ntfs-3g or exfat-fuse";
 const WITHOUT_FLUSHES: [&str; 6] = [
     "nobarrier",
     "barrier=0",
@@ -47,12 +55,28 @@ impl Hazard {
                 Some("davfs")
             }
             "fuse" => source.split('#').next(),
-            _ => kind.strip_prefix("fuse."),
+            _ => kind.strip_prefix("fuse.").or(kind.strip_prefix("fuseblk.")),
         };
+        let driver = DRIVERS_WITHOUT_JOURNAL.into_iter().find(|name| Some(*name) == program);
+        let driver = driver.map(|name| if name == "ext4" { "fuse2fs" } else { name });
         let is_set = |option: &&str| options.split(',').any(|set| set == *option);
         (UPLOADERS.into_iter().find(|name| Some(*name) == program).map(Hazard::Uploads))
             .or(WITHOUT_FLUSHES.into_iter().find(is_set).map(Hazard::SkipsFlushes))
             .or(WITHOUT_JOURNAL.into_iter().find(|name| *name == kind).map(Hazard::NoJournal))
+            .or(driver.map(Hazard::NoJournal))
+            .or(Hazard::of_disk_driver(kind).filter(|_| kind == "fuseblk"))
+    }
+
+    /// For a mount whose source is a block device or an image.
+    pub fn of_disk_driver(kind: &str) -> Option<Hazard> {
+        matches!(kind, "fuse" | "fuseblk").then_some(Hazard::NoJournal(UNNAMED_DRIVER))
+    }
+
+    /// Takes all of its options, among which `data=` is the mode of the journal.
+    pub fn of_ext4(options: &str) -> Option<Hazard> {
+        let has_journal = options.split(',').any(|option| option.starts_with("data="));
+        Hazard::of_mount("ext4", "", options)
+            .or((!has_journal).then_some(Hazard::NoJournal("ext4 without a journal")))
     }
 }
 
@@ -98,6 +122,12 @@ mod tests {
             ("ext4", "/dev/sdb", "rw,nobarrier", Some(SkipsFlushes("nobarrier"))),
             ("overlay", "overlay", "rw,fsync=volatile", Some(SkipsFlushes("fsync=volatile"))),
             ("exfat", "/dev/sdb", "rw", Some(NoJournal("exfat"))),
+            ("ntfs3", "/dev/sdb1", "rw", Some(NoJournal("ntfs3"))),
+            ("fuseblk", "/dev/sdb1", "rw", Some(NoJournal(super::UNNAMED_DRIVER))),
+            ("fuseblk.ntfs-3g", "/dev/sdb1", "rw", Some(NoJournal("ntfs-3g"))),
+            ("fuse.ext4", "/dev/sdb1", "rw", Some(NoJournal("fuse2fs"))),
+            ("fuseblk.twillfs", "/dev/loop0", "rw", None),
+            ("fuse", "/srv/bound", "rw", None),
             ("fuse.sshfs", "rclone", "rw", None),
             ("zfs", "rclone", "rw", None),
             ("overlay", "overlay", "rw,upperdir=/volatile", None),

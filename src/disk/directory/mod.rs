@@ -6,6 +6,7 @@ mod claim;
 mod closing;
 mod descriptors;
 mod files;
+mod hardware;
 mod hazard;
 mod lock;
 mod medium;
@@ -30,6 +31,7 @@ pub use self::claim::Rival;
 use self::closing::Closing;
 pub use self::descriptors::DescriptorBudget;
 use self::files::Files;
+pub use self::hardware::Hardware;
 pub use self::hazard::Hazard;
 use self::medium::Medium;
 use self::mounts::Mount;
@@ -48,6 +50,7 @@ pub struct Directory {
     mount: Option<Mount>,
     mounts: Arc<MountTable>,
     hazard: Option<Hazard>,
+    hardware: Option<Hardware>,
     /// How the first label began, its checksum included, when it was last looked at.
     label_start: Mutex<Option<[u8; 16]>>,
 }
@@ -59,21 +62,21 @@ impl Directory {
         budget: &Arc<DescriptorBudget>,
     ) -> io::Result<Self> {
         let (directory, mount) = mounts.open(path)?;
-        let device = match mount {
+        let device = match &mount {
             Some(mount) => mount.free_space,
             None => fs::fstat(&directory)?.st_dev,
         };
         let medium = Medium::of(&directory)?;
         let copies = medium == Medium::Btrfs && btrfs::has_copied_files(directory.as_fd());
+        let (hazard, hardware) = mount.as_ref().map(Mount::examine).unwrap_or_default();
         Ok(Self {
             files: Closing::new(Files::new(directory, medium, budget.clone()), medium.is_remote()),
             medium,
             device,
             mount,
             mounts: mounts.clone(),
-            hazard: mount
-                .and_then(|mount| mount.hazard)
-                .or(copies.then_some(Hazard::CopiesOnWrite)),
+            hazard: hazard.or(copies.then_some(Hazard::CopiesOnWrite)),
+            hardware,
             label_start: Mutex::default(),
         })
     }
@@ -188,7 +191,8 @@ impl Disk for Directory {
     }
 
     fn claim(&self) -> io::Result<bool> {
-        let is_needed = self.mount.map_or(self.medium == Medium::Served, |it| it.needs_claim);
+        let is_needed =
+            self.mount.as_ref().map_or(self.medium == Medium::Served, |it| it.needs_claim);
         self.files.claim(is_needed)
     }
 
@@ -209,8 +213,12 @@ impl Disk for Directory {
         self.hazard
     }
 
+    fn hardware(&self) -> Option<&Hardware> {
+        self.hardware.as_ref()
+    }
+
     fn is_attached(&self) -> bool {
-        self.mount.is_none_or(|mount| self.mounts.contains(mount))
+        self.mount.as_ref().is_none_or(|mount| self.mounts.contains(mount))
     }
 
     fn latency(&self) -> Latency {

@@ -1,9 +1,10 @@
 //! Lets a disk be unmounted while it is open, and learns of that without touching it.
 
 use std::collections::HashMap;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, Read, Seek};
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::time::Duration;
 
@@ -14,13 +15,14 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::mount::{OpenTreeFlags, open_tree};
 use twox_hash::XxHash3_64;
 
+use super::hardware::BlockDevice;
 use super::mount_id::mount_id;
-use super::{Hazard, claim};
+use super::{Hardware, Hazard, claim};
 
 const DIRECTORY_FLAGS: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
 /// One line of the mount table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
     id: u64,
     /// The kernel reuses mount ids at once, but not the number of a filesystem that we hold open.
@@ -29,7 +31,11 @@ pub struct Mount {
     place: u64,
     /// Equal for mounts that draw on the same free space.
     pub free_space: u64,
-    pub hazard: Option<Hazard>,
+    kind: String,
+    /// As the table spells it.
+    source: String,
+    /// What the line alone shows.
+    hazard: Option<Hazard>,
     /// Whether its locks may not reach other machines.
     pub needs_claim: bool,
 }
@@ -45,6 +51,23 @@ struct Watch {
     mountinfo: File,
     mounts: HashMap<u64, Mount>,
     stale: bool,
+}
+
+impl Mount {
+    /// Looks at what was mounted, which can wait for the filesystem that an image lies on.
+    pub fn examine(&self) -> (Option<Hazard>, Option<Hardware>) {
+        // btrfs and FUSE have device numbers of their own, and name the real one as their source.
+        let path = self.source.replace(r"\040", " ");
+        let source = path.starts_with('/').then(|| std::fs::metadata(path).ok()).flatten();
+        let is_disk = |it: &&Metadata| it.file_type().is_block_device();
+        let device = BlockDevice::numbered(self.device)
+            .or_else(|| BlockDevice::numbered(source.as_ref().filter(is_disk)?.rdev()));
+        let is_disk_or_image = source.is_some_and(|it| is_disk(&&it) || it.is_file());
+        let hazard = (self.hazard)
+            .or(Hazard::of_disk_driver(&self.kind).filter(|_| is_disk_or_image))
+            .or_else(|| Hazard::of_ext4(&device.as_ref()?.ext4_options()?));
+        (hazard, device.map(|device| device.hardware()))
+    }
 }
 
 impl MountTable {
@@ -78,11 +101,11 @@ impl MountTable {
     fn find(&self, id: u64) -> Option<Mount> {
         let mut watch = self.watch.as_ref()?.lock();
         watch.refresh();
-        watch.mounts.get(&id).copied()
+        watch.mounts.get(&id).cloned()
     }
 
     /// Whether the mount is there, or was moved, or the same filesystem was mounted in its place.
-    pub fn contains(&self, mount: Mount) -> bool {
+    pub fn contains(&self, mount: &Mount) -> bool {
         let is_back = |now: &Mount| (now.device, now.place) == (mount.device, mount.place);
         self.find(mount.id).is_some_and(|now| now.device == mount.device)
             || self.watch.iter().any(|watch| watch.lock().mounts.values().any(is_back))
@@ -154,7 +177,8 @@ fn parse_line(line: &str) -> Option<Mount> {
     };
     let (hazard, needs_claim) =
         (Hazard::of_mount(kind, source, options), claim::is_needed_on(kind, options));
-    Some(Mount { id, device, place, free_space, hazard, needs_claim })
+    let (kind, source) = (kind.to_owned(), source.to_owned());
+    Some(Mount { id, device, place, free_space, kind, source, hazard, needs_claim })
 }
 
 #[cfg(test)]

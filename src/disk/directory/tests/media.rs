@@ -22,10 +22,14 @@ const LABEL: FileId = FileId::Label(0);
 
 /// A new filesystem on a loop device, which goes with the mount.
 fn formatted(kind: &str) -> Option<Mounted> {
+    formatted_with(kind, &[])
+}
+
+fn formatted_with(kind: &str, flags: &[&str]) -> Option<Mounted> {
     let (image, point) = (tempfile::NamedTempFile::new().unwrap(), tempdir().unwrap());
     image.as_file().set_len(300 << 20).unwrap();
     let works = |command: &mut Command| command.output().is_ok_and(|out| out.status.success());
-    if works(Command::new(format!("mkfs.{kind}")).arg("-q").arg(image.path()))
+    if works(Command::new(format!("mkfs.{kind}")).arg("-q").args(flags).arg(image.path()))
         && works(Command::new("mount").args(["-o", "loop"]).args([image.path(), point.path()]))
     {
         return Some(Mounted(point));
@@ -54,8 +58,15 @@ fn local_filesystems_allocate_and_answer_from_their_cache() {
         disk.drop_cache(BAND, 0, u64::MAX);
         assert!(!disk.read_cached(BAND, 0, &mut [IoSliceMut::new(&mut block)]), "{kind}");
         assert_eq!((disk.latency(), disk.hazard()), (Latency::Device, None));
+        assert!(disk.hardware().unwrap().device.starts_with("/dev/loop"), "{kind}");
         assert!(!disk.is_outage(&Errno::IO.into()));
     }
+}
+
+#[test]
+fn ext4_is_unsafe_without_its_journal() {
+    let Some(mounted) = formatted_with("ext4", &["-O", "^has_journal"]) else { return };
+    assert!(open(mounted.0.path()).hazard().unwrap().to_string().contains("without a journal"));
 }
 
 #[test]
