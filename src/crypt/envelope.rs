@@ -11,6 +11,10 @@ use crate::codec;
 use crate::disk::{Host, field};
 use crate::error::{Error, Result, refuse};
 
+/// How a salt begins if no part of the passphrase was lost at a prompt. Version 0.2.0 dropped tabs
+/// and replaced what was not UTF-8, so only its envelopes may be opened by a passphrase read that way.
+const EXACT_MARK: &[u8] = b"verbatim";
+
 pub struct MasterKey(Zeroizing<[u8; 32]>);
 
 /// What each guess at a passphrase takes.
@@ -38,7 +42,7 @@ impl Cost {
     const MOST: Cost = Cost { memory_kib: 1 << 20, passes: 32, lanes: 16 };
 
     /// The key that wraps the master key. Each salt is used once, so its nonce can be zeros.
-    fn stretch(self, passphrase: &Passphrase, salt: &[u8]) -> Result<(LessSafeKey, Nonce)> {
+    fn stretch(self, passphrase: &str, salt: &[u8]) -> Result<(LessSafeKey, Nonce)> {
         let Cost { memory_kib, passes, lanes } = self;
         let most = Cost::MOST;
         if memory_kib > most.memory_kib || passes > most.passes || lanes > most.lanes {
@@ -51,7 +55,7 @@ impl Cost {
         }
         memory.resize(params.block_count(), Block::default());
         Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-            .hash_password_into_with_memory(passphrase.bytes(), salt, &mut *key, &mut memory[..])
+            .hash_password_into_with_memory(passphrase.as_bytes(), salt, &mut *key, &mut memory[..])
             .map_err(|_| malformed())?;
         let key = UnboundKey::new(&AES_256_GCM, &*key).expect("the key has the cipher's length");
         Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
@@ -88,8 +92,12 @@ impl MasterKey {
         passphrase: &Passphrase,
         cost: Cost,
     ) -> Result<Bytes> {
+        let Some(passphrase) = passphrase.exact() else { refuse!("the passphrase is not UTF-8") };
         let mut salt = [0; 32];
         fill_secret(host, &mut salt)?;
+        if !is_mangled(passphrase) {
+            salt[..EXACT_MARK.len()].copy_from_slice(EXACT_MARK);
+        }
         let ((wrapping, nonce), mut key) = (cost.stretch(passphrase, &salt)?, *self.0);
         let tag = wrapping
             .seal_in_place_separate_tag(nonce, Aad::from(pool.to_le_bytes()), &mut key)
@@ -98,12 +106,27 @@ impl MasterKey {
     }
 
     pub fn from_envelope(envelope: &[u8], pool: u64, passphrase: &Passphrase) -> Result<MasterKey> {
-        let Envelope { cost, salt, key, tag } = codec::decode(envelope).map_err(|_| malformed())?;
-        let ((wrapping, nonce), mut key) = (cost.stretch(passphrase, &salt)?, Zeroizing::new(key));
-        let (context, tag) = (Aad::from(pool.to_le_bytes()), Tag::from(tag));
-        if wrapping.open_in_place_separate_tag(nonce, context, tag, &mut *key, 0..).is_err() {
-            refuse!("wrong passphrase; nothing was changed");
-        }
-        Ok(MasterKey(key))
+        Ok(MasterKey::open(envelope, pool, passphrase)?.0)
     }
+
+    /// Also tells whether part of the passphrase was lost when it was chosen, so that others fit too.
+    pub fn open(envelope: &[u8], pool: u64, passphrase: &Passphrase) -> Result<(MasterKey, bool)> {
+        let Envelope { cost, salt, key, tag } = codec::decode(envelope).map_err(|_| malformed())?;
+        let lossy = passphrase.lossy().filter(|_| !salt.starts_with(EXACT_MARK));
+        for text in passphrase.exact().into_iter().chain(lossy) {
+            let ((wrapping, nonce), mut key) = (cost.stretch(text, &salt)?, Zeroizing::new(key));
+            let (context, tag) = (Aad::from(pool.to_le_bytes()), Tag::from(tag));
+            if wrapping.open_in_place_separate_tag(nonce, context, tag, &mut *key, 0..).is_ok() {
+                return Ok((MasterKey(key), Some(text) == lossy || is_mangled(text)));
+            }
+        }
+        if passphrase.exact().is_none() {
+            refuse!("wrong passphrase, and what was typed is not UTF-8; nothing was changed");
+        }
+        refuse!("wrong passphrase; nothing was changed")
+    }
+}
+
+fn is_mangled(passphrase: &str) -> bool {
+    passphrase.contains(char::REPLACEMENT_CHARACTER)
 }

@@ -3,6 +3,7 @@
 mod block;
 mod cipher;
 mod envelope;
+mod keystrokes;
 mod passphrase;
 #[cfg(test)]
 mod tests;

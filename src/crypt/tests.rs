@@ -148,3 +148,38 @@ fn a_key_file_that_could_mean_two_things_is_refused() {
     ];
     cases.into_iter().for_each(|(file, words)| assert_says(Passphrase::from_file(file), words));
 }
+
+#[test]
+fn only_an_old_envelope_opens_by_what_the_old_prompt_made_of_the_keys() {
+    let is_lossy = |envelope: &[u8], keys: &[u8]| {
+        MasterKey::open(envelope, POOL, &Passphrase::from_keys(keys)?).map(|(_, is_lossy)| is_lossy)
+    };
+    let old = hex(ENVELOPE);
+    assert_eq!(is_lossy(&old, "caf\u{e9}".as_bytes()), Ok(false));
+    assert_eq!(is_lossy(&old, "ca\tf\u{e9}".as_bytes()), Ok(true));
+    assert_says(is_lossy(&old, b"caf\xe9"), "not UTF-8");
+
+    let (host, master) = (SimHost::new(1), open(&old, POOL, "caf\u{e9}").unwrap());
+    let wrap =
+        |passphrase: Result<Passphrase>| master.wrap(&*host, POOL, &passphrase?, Cost::LEAST);
+    let new = wrap(Passphrase::chosen_from_keys(b"ab")).unwrap();
+    assert_eq!(is_lossy(&new, b"ab"), Ok(false));
+    assert_says(is_lossy(&new, b"a\tb"), "wrong passphrase");
+    let of_file = wrap(Passphrase::from_file(b"a\tb\n")).unwrap();
+    assert_eq!(is_lossy(&of_file, b"a\tb"), Ok(false));
+    assert_says(is_lossy(&of_file, b"ab"), "wrong passphrase");
+    let mangled = wrap(Passphrase::new("caf\u{fffd}")).unwrap();
+    for keys in [b"caf\xe9", "caf\u{fffd}".as_bytes()] {
+        assert_eq!(is_lossy(&mangled, keys), Ok(true));
+    }
+
+    assert_says(wrap(Passphrase::from_keys(b"caf\xe9")), "not UTF-8");
+    for (keys, refusal) in [
+        (&b"caf\xe9"[..], "not UTF-8"),
+        ("caf\u{fffd}".as_bytes(), "not UTF-8"),
+        (b"a\tb", "a tab"),
+        (b"a\x7f", "empty"),
+    ] {
+        assert_says(Passphrase::chosen_from_keys(keys), refusal);
+    }
+}

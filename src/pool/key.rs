@@ -11,6 +11,10 @@ use crate::disk::Host;
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
 
+pub const LOSSY_PASSPHRASE: &str = "when this pool's passphrase was chosen, its tabs or the bytes \
+    that were not UTF-8 were lost, so other passphrases open it too; choose a new one with `twillfs \
+    key change`";
+
 /// How a new pool is to be encrypted.
 #[derive(Clone)]
 pub struct Encryption {
@@ -39,12 +43,14 @@ impl Encryption {
 impl Unlock {
     /// A writable pool copies the newest label to every disk. So one label must not be able to
     /// take the key away, or to put one in its place that nobody has checked.
+    ///
+    /// With the cipher comes whether its passphrase is lossy.
     pub(super) fn cipher(
         &self,
         assembly: &Assembly,
         host: &Arc<dyn Host>,
         will_write: bool,
-    ) -> Result<Option<Cipher>> {
+    ) -> Result<Option<(Cipher, bool)>> {
         let roster = &assembly.roster;
         let (agreeing, others): (Vec<_>, Vec<_>) = assembly
             .members
@@ -69,8 +75,8 @@ impl Unlock {
             (Some(envelope), Unlock::With(passphrase)) => (envelope, passphrase.clone()),
             (Some(envelope), Unlock::Ask(ask)) => (envelope, ask()?),
         };
-        match MasterKey::from_envelope(envelope, roster.pool, &passphrase) {
-            Ok(master) => Ok(Some(Cipher::new(&master, host.clone()))),
+        match MasterKey::open(envelope, roster.pool, &passphrase) {
+            Ok((master, is_lossy)) => Ok(Some((Cipher::new(&master, host.clone()), is_lossy))),
             Err(error) if others.is_empty() => Err(error),
             Err(error) => refuse!(
                 "{error}. The newest wrapped key is only on {paths}; if `twillfs key change` did \
@@ -81,6 +87,11 @@ impl Unlock {
 }
 
 impl Pool {
+    /// Whether the pool was opened by a passphrase that had lost characters, and still has that one.
+    pub fn has_lossy_passphrase(&self) -> bool {
+        self.lossy_envelope.is_some() && self.lossy_envelope == self.disks.roster().envelope
+    }
+
     /// The pool's number, and its wrapped key.
     pub fn envelope(&self) -> Result<(u64, Bytes)> {
         let roster = self.disks.roster();

@@ -21,10 +21,11 @@ mod watch;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub use self::create::{CreateOptions, Created};
-pub use self::key::{Encryption, Unlock};
+pub use self::key::{Encryption, LOSSY_PASSPHRASE, Unlock};
 pub use self::open::Options;
 pub use self::spares::{DEFAULT_SPARE_AFTER, SpareState, SpareStatus};
 pub use self::status::{DiskState, DiskStatus, PoolState, Status};
@@ -38,6 +39,8 @@ pub struct Pool {
     disks: Arc<DiskSet>,
     warnings: Vec<String>,
     read_only_because: Option<String>,
+    /// The wrapped key that the pool was opened with, if its passphrase had lost characters.
+    lossy_envelope: Option<Bytes>,
     /// Held by whoever is looking at disks that are not in use.
     searching: Mutex<()>,
     watch: Mutex<watch::Watch>,

@@ -12,7 +12,7 @@ use super::attach::{TAKEN_OFFLINE, attach};
 use super::claim::claim_all;
 use super::spares::Spares;
 use super::watch::Watch;
-use super::{Pool, Unlock};
+use super::{LOSSY_PASSPHRASE, Pool, Unlock};
 use crate::disk::label::{Fork, Roster};
 use crate::disk::{DiskId, DiskSet, Drive, Host, MetadataCopy, Redundancy, Standing};
 use crate::error::{Error, Result, refuse};
@@ -58,7 +58,9 @@ impl Pool {
                 "the pool's creation was interrupted; empty its directories and create it again"
             );
         }
-        let cipher = options.unlock.cipher(&assembly, &host, !options.read_only)?;
+        let (cipher, is_lossy) =
+            options.unlock.cipher(&assembly, &host, !options.read_only)?.unzip();
+        let lossy_envelope = found.envelope.clone().filter(|_| is_lossy == Some(true));
         let disks = Arc::new(DiskSet::new(found.clone(), timeout));
         let labels = assembly.members.iter().map(|(&id, disk)| (id, disk.label.clone())).collect();
         let witnesses = attach_all(&disks, &mut assembly);
@@ -87,6 +89,7 @@ impl Pool {
         keep_offline(&disks, &found);
 
         let mut warnings = assembly.warnings;
+        warnings.extend(lossy_envelope.as_ref().map(|_| LOSSY_PASSPHRASE.to_owned()));
         let absent = disks.absent();
         let salvages = options.read_only && options.salvage;
         if !disks.is_available() && !salvages {
@@ -150,6 +153,7 @@ impl Pool {
             disks,
             warnings,
             read_only_because,
+            lossy_envelope,
             searching: Mutex::default(),
             watch: Mutex::new(Watch::new(assembly.bare_paths, !options.read_only)),
             spares: Mutex::new(Spares::new(options.spare_after)),

@@ -43,6 +43,8 @@ pub struct Status {
     /// The pool is encrypted, and was opened without its passphrase.
     #[serde(default)]
     pub lacks_key: bool,
+    #[serde(default)]
+    pub has_lossy_passphrase: bool,
 }
 
 /// What may keep the pool from taking writes, beside absent disks and a seal.
@@ -193,6 +195,7 @@ impl Pool {
             compressed: self.volume.compressed().ok(),
             spares: self.spare_statuses(),
             lacks_key: self.volume.lacks_key(),
+            has_lossy_passphrase: self.has_lossy_passphrase(),
             features: self.disks.roster().flags().names(),
         }
     }

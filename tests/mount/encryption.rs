@@ -29,7 +29,7 @@ fn shown<'a>(pool: &Pool, words: &[&'a str]) -> Vec<&'a str> {
 }
 
 /// Runs a command on a terminal, and types each answer at a prompt. Returns its code and output.
-fn converse(words: &str, answers: &[&str]) -> (Option<i32>, String) {
+fn converse(words: &str, answers: &[impl AsRef<[u8]>]) -> (Option<i32>, String) {
     let mut script = twillfs_on_terminal(words);
     let mut child = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let (mut keyboard, mut screen) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
@@ -40,7 +40,7 @@ fn converse(words: &str, answers: &[&str]) -> (Option<i32>, String) {
             seen.push(0);
             screen.read_exact(seen.last_chunk_mut::<1>().unwrap()).unwrap();
         }
-        writeln!(keyboard, "{answer}").unwrap();
+        keyboard.write_all(&[answer.as_ref(), b"\n"].concat()).unwrap();
     }
     screen.read_to_end(&mut seen).unwrap();
     (child.wait().unwrap().code(), String::from_utf8(seen).unwrap())
@@ -155,6 +155,31 @@ fn the_terminal_is_asked_and_the_passphrase_changes_mounted_or_not() {
         let line = format!("\"$0\" mount -o key-file=<(echo third) {disks} pool/mnt");
         command("bash").args(["-c", &line, env!("CARGO_BIN_EXE_twillfs")]).succeeds();
         assert_holds(&pool.path("file"), &noise(1, MIB));
+    });
+}
+
+#[test]
+fn a_passphrase_that_lost_characters_still_opens_its_pool_and_no_new_one_does() {
+    sandboxed(|| {
+        let pool = Pool::blank("pool", &DISKS[..3]);
+        let (disks, latin) = ("pool/d0:pool/d1:pool/d2", &b"caf\xe9"[..]);
+        let says = |words: String, answers: &[&[u8]], code: i32, text: &str| {
+            let (found, seen) = converse(&words, answers);
+            assert!(found == Some(code) && seen.contains(text), "{words}: {found:?} {seen}");
+        };
+        says(format!("create --encrypt {disks}"), &[latin], 3, "not UTF-8");
+        // The sandbox runs in the background of a shell, where SIGINT is ignored.
+        says(format!("create --encrypt {disks}"), &[b"\x03"], 3, "interrupted");
+        assert!(is_empty(&pool.disks[0]));
+
+        // What version 0.2.0 made of those keys.
+        fs::write("key", "caf\u{fffd}").unwrap();
+        pool.create("--encrypt --key-file key");
+        says(format!("snapshot list {disks}"), &[latin], 0, "twillfs key change");
+        says(format!("mount {disks} pool/mnt"), &[latin], 0, "twillfs key change");
+        pool.command("status").succeeds().says("twillfs key change");
+        says("key change pool/mnt".into(), &[latin, b"new", b"new"], 0, "is changed");
+        assert!(!pool.command("status").succeeds().stdout.contains("key change"));
     });
 }
 

@@ -8,4 +8,5 @@ pub mod output;
 pub mod passphrase;
 pub mod paths;
 pub mod target;
+mod terminal;
 pub mod transfer;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use zeroize::Zeroizing;
 
+use super::terminal;
 use crate::crypt::{LONGEST_KEY_FILE_BYTES, Passphrase};
 use crate::error::{Error, Result, refuse};
 use crate::pool::Unlock;
@@ -51,13 +52,14 @@ pub fn read(path: &Path) -> Result<Passphrase> {
 
 /// `option` is what gives a key file instead.
 pub fn ask(prompt: &str, option: &str) -> Result<Passphrase> {
+    Passphrase::from_keys(&read_keys(prompt, option)?)
+}
+
+fn read_keys(prompt: &str, option: &str) -> Result<Zeroizing<Vec<u8>>> {
     forbid_core_dumps()?;
-    match rpassword::prompt_password(prompt).map(Zeroizing::new) {
-        Ok(typed) => Passphrase::new(&typed),
-        Err(error) => {
-            refuse!("cannot ask for the passphrase on a terminal ({error}); give {option}")
-        }
-    }
+    terminal::read_unseen(prompt).or_else(|error| {
+        refuse!("cannot ask for the passphrase on a terminal ({error}); give {option}")
+    })
 }
 
 /// A passphrase that is being chosen, in which a slip would lose the pool.
@@ -65,8 +67,9 @@ pub fn choose(key_file: Option<&Path>, option: &str) -> Result<Passphrase> {
     if let Some(path) = key_file {
         return read(path);
     }
-    let first = ask("New passphrase: ", option)?;
-    if first != ask("The same again: ", option)? {
+    let ask = |prompt| Passphrase::chosen_from_keys(&read_keys(prompt, option)?);
+    let first = ask("New passphrase: ")?;
+    if first != ask("The same again: ")? {
         refuse!("the two passphrases differ; nothing was changed");
     }
     Ok(first)

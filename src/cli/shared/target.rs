@@ -15,7 +15,7 @@ use crate::daemon::{self, Service, Unreadable};
 use crate::disk::Stopwatch;
 use crate::fs::Filesystem;
 use crate::fuse::{self, MountEntry};
-use crate::pool::{Options, Status, Unlock};
+use crate::pool::{LOSSY_PASSPHRASE, Options, Status, Unlock};
 use crate::text::plain;
 
 /// A mount is listed a moment before its daemon listens.
@@ -151,6 +151,9 @@ impl Target {
         })?;
         let filesystem = Filesystem::open(pool.volume().clone()).ok().map(Arc::new);
         if look {
+            if pool.has_lossy_passphrase() {
+                output::warn(LOSSY_PASSPHRASE);
+            }
             return Ok(Target::Unmounted(Service::still(pool, filesystem)));
         }
         pool.warnings().iter().for_each(output::warn);

@@ -46,6 +46,7 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         features: roster.flags().names(),
         spares: roster.spares.iter().map(|spare| describe_spare(spare, &found)).collect(),
         lacks_key: roster.envelope.is_some(),
+        has_lossy_passphrase: false,
         disks,
     })
 }

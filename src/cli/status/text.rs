@@ -4,7 +4,7 @@ use super::{View, advice, refusal, spares};
 use crate::cli::shared::health::{describe_damage, has_damage, warning};
 use crate::cli::shared::output::{Align, count, table};
 use crate::fs::transfer::Incoming;
-use crate::pool::DiskStatus;
+use crate::pool::{DiskStatus, LOSSY_PASSPHRASE};
 use crate::repair::JobStatus;
 use crate::text::size;
 use crate::volume::Compressed;
@@ -13,6 +13,9 @@ pub fn render(view: &View) -> String {
     let mut sections = vec![summary(view), disk_table(view)];
     let warnings = view.report.status.disks.iter().filter_map(warning);
     sections.extend(warnings.map(|warning| format!("Warning: {warning}.")));
+    if view.daemon.is_some() && view.report.status.has_lossy_passphrase {
+        sections.push(format!("Warning: {LOSSY_PASSPHRASE}."));
+    }
     sections.extend(spares::sections(&view.report.status));
     if view.has_metadata && has_damage(&view.report.status) {
         sections.push(describe_damage(&view.report));
