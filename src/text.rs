@@ -1,7 +1,8 @@
-//! Names and sizes as people should see them.
+//! Names, sizes and times as people should see them.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, UNIX_EPOCH};
 
 /// A name as text that cannot steer a terminal or pass for another line of output.
 pub fn plain(name: impl AsRef<OsStr>) -> String {
@@ -19,6 +20,13 @@ pub fn plain(name: impl AsRef<OsStr>) -> String {
         text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
     }
     text
+}
+
+/// In RFC 3339, to the second.
+pub fn utc(since_1970: Duration) -> String {
+    // The formatter fails past the year 9999.
+    let time = since_1970.min(Duration::from_secs(253_402_300_799));
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + time).to_string()
 }
 
 /// A byte count in binary units, such as "1.5 GiB".

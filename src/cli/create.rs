@@ -33,7 +33,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     metadata: Vec<PathBuf>,
     /// Compress data with zstd, or zstd:LEVEL with a level from 1 to 19
-    #[arg(long, value_name = "HOW", default_value = "off")]
+    #[arg(long, alias = "compression", value_name = "HOW", default_value = "off")]
     compress: Compression,
     /// Encrypt contents, names and attributes; a lost passphrase is a lost pool
     #[arg(long)]

@@ -32,7 +32,8 @@ pub fn run(Args { mountpoint, name, since }: Args) -> Result<u8> {
     );
     let all = transfer::snapshots(&mountpoint)?;
     let find = |name: &String| {
-        all.iter().find(|one| one.name == *name).map(|one| one.id).with_context(|| {
+        let name = super::snapshot::bare_name(name, Some(&mountpoint));
+        all.iter().find(|one| one.name == name).map(|one| one.id).with_context(|| {
             format!(
                 "there is no snapshot named {}; `twillfs snapshot list` has the names",
                 plain(name)

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::transfer::TransferRequest;
 use super::{DiffLine, Retained, SnapshotInfo, SnapshotRequest};
 use crate::disk::Role;
+use crate::fs::Kind;
 use crate::fs::transfer::Incoming;
 use crate::pool::Status;
 use crate::repair::{JobKind, JobRequest, JobStatus, Outcome};
@@ -81,6 +82,8 @@ pub(crate) enum Reply {
         taken: SnapshotInfo,
         warning: Option<String>,
     },
+    Bytes(u64),
+    Kind(Option<Kind>),
     /// More replies follow.
     Part(Part),
     Refused(String),

@@ -15,7 +15,7 @@ pub(crate) use address::is_half_dead;
 pub(crate) use client::Client;
 pub(crate) use message::{DamagedFiles, Identity, Part, Progress, Reply, Report, Request, Tell};
 pub(crate) use server::{Handler, Server};
-pub(crate) use snapshots::{DiffLine, Retained, SnapshotInfo, SnapshotRequest};
+pub(crate) use snapshots::{ClockInfo, DiffLine, Retained, SnapshotInfo, SnapshotRequest};
 
 #[cfg(test)]
 mod tests;

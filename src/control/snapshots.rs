@@ -1,12 +1,13 @@
 //! What commands and daemons say to each other about snapshots.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::fs::{Fate, Kind};
-use crate::volume::SnapshotId;
+use crate::volume::{Jump, SnapshotId, time_in_name};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum SnapshotRequest {
@@ -20,6 +21,26 @@ pub(crate) enum SnapshotRequest {
         with_sizes: bool,
     },
     Delete(SnapshotId),
+    /// Deletes it unless a reason to keep it has come up, which is then the answer's one note.
+    Prune {
+        id: SnapshotId,
+        name: String,
+    },
+    Lock {
+        id: SnapshotId,
+        length: Duration,
+    },
+    Rename {
+        id: SnapshotId,
+        name: String,
+    },
+    /// Asks what deleting all of these would free.
+    Weigh(BTreeSet<SnapshotId>),
+    /// Asks what is at a path of a snapshot, or of the live files.
+    KindAt {
+        snapshot: Option<SnapshotId>,
+        path: Vec<OsString>,
+    },
     /// Answered in parts, in no order. Without `to`, it compares with the live files.
     Diff {
         from: SnapshotId,
@@ -40,6 +61,8 @@ pub(crate) struct SnapshotInfo {
     /// Exact, so not yet plain text.
     pub name: String,
     pub taken: Duration,
+    /// The time in its name, if that is a default one and the daemon tells.
+    pub date: Option<Duration>,
     /// None once the lock has run out.
     pub locked_until: Option<Duration>,
     /// The next stream to or from another pool may build on it.
@@ -47,6 +70,20 @@ pub(crate) struct SnapshotInfo {
     pub is_anchored: bool,
     /// What deleting it alone would free. None if not asked for, or unreadable.
     pub exclusive_bytes: Option<u64>,
+    /// As it was when this was written. None from a daemon of an older release.
+    pub clock: Option<ClockInfo>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct ClockInfo {
+    pub now: Duration,
+    pub last_jump: Option<Jump>,
+}
+
+impl SnapshotInfo {
+    pub fn date_in_name(&self) -> Option<Duration> {
+        self.date.or_else(|| time_in_name(&self.name))
+    }
 }
 
 /// Paths are plain text.

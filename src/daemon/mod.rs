@@ -19,5 +19,5 @@ pub(crate) use logger::log_if_asked;
 pub(crate) use opening::{Unreadable, label_path, open_pool};
 pub(crate) use process::{Forked, Parent, fork};
 pub(crate) use service::Service;
-pub(crate) use snapshots::{check_name, time_in_name};
+pub(crate) use snapshots::check_name;
 pub(crate) use tuning::tune;

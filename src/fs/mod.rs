@@ -95,6 +95,7 @@ impl Filesystem {
             naming: Naming::default(),
             replica: Replica::default(),
         };
+        filesystem.volume.note_clock();
         filesystem.recover_transfer();
         filesystem.delete_orphans();
         Ok(filesystem)

@@ -24,6 +24,7 @@ mod remains;
 mod replace;
 mod replicas;
 mod restoring;
+mod retention;
 mod returning;
 mod room;
 mod scrub;

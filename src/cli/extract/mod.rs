@@ -101,10 +101,15 @@ pub fn run(args: Args) -> Result<u8> {
 }
 
 fn root_of(pool: &Pool, name: &str) -> Result<fs::InodeId> {
-    let snapshot = pool.volume().snapshot_named(name).with_context(|| {
-        let name = plain(name);
-        format!("there is no snapshot named `{name}`; `twillfs snapshot list DIR...` shows them")
-    })?;
+    let snapshot = pool
+        .volume()
+        .snapshot_named(super::snapshot::bare_name(name, None))
+        .with_context(|| {
+            let name = plain(name);
+            format!(
+                "there is no snapshot named `{name}`; `twillfs snapshot list DIR...` shows them"
+            )
+        })?;
     Ok(fs::in_snapshot(fs::ROOT, snapshot.id))
 }
 

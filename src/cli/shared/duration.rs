@@ -7,7 +7,13 @@ pub fn parse(text: &str, unit_seconds: f64) -> Option<f64> {
     if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
         return None;
     }
-    let with_units = || humantime::parse_duration(&text.to_lowercase()).ok();
+    let lower = text.to_lowercase();
+    let letters =
+        lower.as_bytes().chunk_by(|a, b| a.is_ascii_alphabetic() == b.is_ascii_alphabetic());
+    let spelled =
+        letters.map(|word| if matches!(word, b"mo" | b"mos" | b"mon") { b"months" } else { word });
+    let spelled = String::from_utf8(spelled.flatten().copied().collect()).ok()?;
+    let with_units = || humantime::parse_duration(&spelled).ok();
     text.parse().ok().or_else(|| Some(with_units()?.as_secs_f64() / unit_seconds))
 }
 
@@ -21,6 +27,8 @@ mod tests {
         assert_eq!(seconds.map(|text| parse(text, 1.0)), [Some(90.0); 7]);
         let hours = ["36", "36h", "1.5d", "1 day 12 hours", "2160min"];
         assert_eq!(hours.map(|text| parse(text, 3600.0)), [Some(36.0); 5]);
+        let months = ["6mo", "6 MO", "3mos 3months"].map(|text| parse(text, 1.0));
+        assert_eq!(months, [Some(6.0 * 2_630_016.0); 3]);
         let slips = ["", "s", "-1s", "5M", "3 parsecs", "1,5", "99999999999999999999y"];
         assert_eq!(slips.map(|text| parse(text, 1.0)), [None; 7]);
     }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
-use super::utc;
+use super::bare_name;
+use super::clock::Calendar;
+use super::{snapshots, utc};
 use crate::cli::EXIT_OK;
 use crate::cli::shared::duration;
 use crate::cli::shared::output::{self, say};
@@ -31,8 +33,9 @@ pub struct Args {
 }
 
 pub fn run(Args { mountpoint, name, lock }: Args) -> Result<u8> {
-    name.as_deref().map(daemon::check_name).transpose()?;
     let mountpoint = target::widen_to_pool(&mountpoint)?;
+    let name = name.map(|typed| bare_name(&typed, Some(&mountpoint)).to_owned());
+    name.as_deref().map(daemon::check_name).transpose()?;
     let mut target = Target::mounted(&mountpoint)?;
     let (mountpoint, _) = target::find_mount(&mountpoint)?;
     if let Err(error) = fuse::fetch_pages(&mountpoint, || target.call(Request::Sync).map(drop))? {
@@ -46,6 +49,10 @@ pub fn run(Args { mountpoint, name, lock }: Args) -> Result<u8> {
         bail!("the daemon named no snapshot; is it another version of twillfs?");
     };
     warning.iter().for_each(output::warn);
+    // The snapshot is taken, so this command has succeeded whatever comes of the list.
+    if let Ok(all) = snapshots(&mut target, false) {
+        Calendar::of(&all).warn();
+    }
     if let Some(until) = taken.locked_until {
         // Standard output is for scripts, and holds the name alone.
         output::complain(format!("the snapshot is locked until {}", utc(until)));

@@ -10,9 +10,9 @@ use crate::cli::EXIT_OK;
 use crate::cli::shared::job::{self, Waiting};
 use crate::cli::shared::output::say;
 use crate::cli::shared::target::Target;
-use crate::control::{Request, SnapshotInfo, SnapshotRequest};
+use crate::control::{Reply, Request, SnapshotRequest};
 use crate::repair::JobKind;
-use crate::text::plain;
+use crate::text::{plain, size};
 
 /// Delete snapshots, and wait until their space is free
 ///
@@ -21,6 +21,9 @@ use crate::text::plain;
 pub struct Args {
     #[command(flatten)]
     waiting: Waiting,
+    /// Only say what deleting all of them together would free
+    #[arg(long)]
+    dry_run: bool,
     /// The pool's mountpoint
     #[arg(value_name = "MNT")]
     mountpoint: PathBuf,
@@ -36,22 +39,32 @@ pub fn run(args: Args) -> Result<u8> {
     for name in &args.names {
         let snapshot = named(&all, name).context("nothing was deleted")?;
         if let Some(until) = snapshot.locked_until {
-            bail!("nothing was deleted: `{}` is locked until {}", plain(name), utc(until));
+            bail!(
+                "nothing was deleted: `{}` is locked until {}",
+                plain(&snapshot.name),
+                utc(until)
+            );
         }
         doomed.insert(snapshot.id, snapshot);
     }
-    delete(&mut target, doomed.into_values(), &args.waiting)
-}
-
-pub(super) fn delete<'a>(
-    target: &mut Target,
-    doomed: impl IntoIterator<Item = &'a SnapshotInfo>,
-    waiting: &Waiting,
-) -> Result<u8> {
-    for snapshot in doomed {
+    if args.dry_run {
+        let request = SnapshotRequest::Weigh(doomed.keys().copied().collect());
+        let Reply::Bytes(bytes) = target.call(Request::Snapshot(request))? else {
+            bail!("the daemon gave no size; is it another version of twillfs?");
+        };
+        doomed.values().try_for_each(|it| say(format!("Would delete {}", plain(&it.name))))?;
+        say(format!("That would free {}.", size(bytes)))?;
+        return Ok(EXIT_OK);
+    }
+    for snapshot in doomed.into_values() {
         target.call(Request::Snapshot(SnapshotRequest::Delete(snapshot.id)))?;
         say(format!("Deleted {}", plain(&snapshot.name)))?;
     }
+    await_space(&mut target, &args.waiting)
+}
+
+/// Waits for the job that frees deleted snapshots, or says that it goes on.
+pub(super) fn await_space(target: &mut Target, waiting: &Waiting) -> Result<u8> {
     if waiting.background {
         return job::announce(JobKind::Delete);
     }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde_json::{Value, json};
 
+use super::clock::Calendar;
 use super::{snapshots, utc};
 use crate::cli::EXIT_OK;
 use crate::cli::shared::output::{Align, say, table};
@@ -28,6 +29,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<u8> {
     let all = snapshots(&mut Target::find(&args.pool, Access::Look, args.key.or_ask()?)?, true)?;
+    Calendar::of(&all).warn();
     say(if args.json { format!("{:#}", as_json(&all)) } else { as_text(&all) })?;
     Ok(EXIT_OK)
 }

@@ -1,21 +1,27 @@
 //! `twillfs snapshot`: one file for each of its commands.
 
+mod clock;
 mod create;
 mod delete;
 mod diff;
 mod list;
+mod lock;
+mod name;
 mod prune;
+mod rename;
 mod restore;
 mod retention;
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::ops::Deref;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
 pub use self::create::parse_lock;
+pub use self::name::bare_name;
 use super::shared::target::Target;
 use crate::control::{Part, Request, SnapshotInfo, SnapshotRequest};
-use crate::text::plain;
+use crate::text::{plain, utc};
 
 /// Take, compare, restore from and delete read-only pictures of the whole pool
 ///
@@ -33,6 +39,8 @@ enum Command {
     Delete(delete::Args),
     Diff(diff::Args),
     Restore(restore::Args),
+    Lock(lock::Args),
+    Rename(rename::Args),
     Prune(prune::Args),
 }
 
@@ -43,12 +51,27 @@ pub fn run(args: Args) -> Result<u8> {
         Command::Delete(args) => delete::run(args),
         Command::Diff(args) => diff::run(args),
         Command::Restore(args) => restore::run(args),
+        Command::Lock(args) => lock::run(args),
+        Command::Rename(args) => rename::run(args),
         Command::Prune(args) => prune::run(args),
     }
 }
 
-/// The oldest first.
-fn snapshots(target: &mut Target, with_sizes: bool) -> Result<Vec<SnapshotInfo>> {
+/// A pool's snapshots, the oldest first.
+struct Listing {
+    all: Vec<SnapshotInfo>,
+    mountpoint: Option<PathBuf>,
+}
+
+impl Deref for Listing {
+    type Target = [SnapshotInfo];
+
+    fn deref(&self) -> &[SnapshotInfo] {
+        &self.all
+    }
+}
+
+fn snapshots(target: &mut Target, with_sizes: bool) -> Result<Listing> {
     let mut all = Vec::new();
     target.call_in_parts(Request::Snapshot(SnapshotRequest::List { with_sizes }), &mut |part| {
         if let Part::Snapshots(some) = part {
@@ -56,17 +79,16 @@ fn snapshots(target: &mut Target, with_sizes: bool) -> Result<Vec<SnapshotInfo>>
         }
         Ok(())
     })?;
-    Ok(all)
+    let mountpoint = match target {
+        Target::Mounted { mountpoint, .. } => Some(mountpoint.clone()),
+        Target::Unmounted(_) => None,
+    };
+    Ok(Listing { all, mountpoint })
 }
 
-fn named<'a>(all: &'a [SnapshotInfo], name: &str) -> Result<&'a SnapshotInfo> {
+fn named<'a>(all: &'a Listing, typed: &str) -> Result<&'a SnapshotInfo> {
+    let name = bare_name(typed, all.mountpoint.as_deref());
     all.iter().find(|snapshot| snapshot.name == name).with_context(|| {
         format!("there is no snapshot named `{}`; `twillfs snapshot list` shows them", plain(name))
     })
-}
-
-fn utc(since_1970: Duration) -> String {
-    // The formatter fails past the year 9999.
-    let time = since_1970.min(Duration::from_secs(253_402_300_799));
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + time).to_string()
 }

@@ -4,19 +4,20 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use super::delete::delete;
-use super::retention::Retention;
-use super::{snapshots, utc};
+use super::clock::Calendar;
+use super::retention::{Ground, Retention};
+use super::{delete, snapshots, utc};
 use crate::cli::EXIT_OK;
 use crate::cli::shared::job::Waiting;
-use crate::cli::shared::output::{count, say};
+use crate::cli::shared::output::{self, count, say};
 use crate::cli::shared::target::Target;
+use crate::control::{Reply, Request, SnapshotInfo, SnapshotRequest};
 
 /// Thin out the snapshots that have default names
 ///
-/// Each rule keeps the newest snapshot of each of the last N hours, days, weeks or months that have
-/// one, in UTC. What any rule keeps stays, and so do locked snapshots, those with other names, and
-/// those on which replication builds.
+/// Each rule keeps the newest snapshot of each of the last N hours, days, weeks, months or years that
+/// have one, in UTC. What any rule keeps stays, and so do the newest snapshot, locked ones, those with
+/// other names, those on which replication builds, and those whose dates are in doubt.
 #[derive(clap::Args)]
 pub struct Args {
     /// The pool's mountpoint
@@ -31,36 +32,90 @@ pub struct Args {
     waiting: Waiting,
 }
 
+/// What pruning a pool comes to.
+pub struct Pruning {
+    pub doomed: Vec<SnapshotInfo>,
+    /// Those that stay although no rule plainly keeps them, each with the reason.
+    spared: Vec<(String, String)>,
+    warnings: Vec<String>,
+    snapshot_count: usize,
+}
+
 pub fn run(args: Args) -> Result<u8> {
     ensure!(
         args.retention.keeps_any(),
-        "that would keep no snapshot; give --keep-hourly, --keep-daily, --keep-weekly or \
-         --keep-monthly a number above 0"
+        "that would keep no snapshot; give --keep-last, --keep-hourly, --keep-daily, \
+         --keep-weekly, --keep-monthly or --keep-yearly a number above 0"
     );
     let mut target = Target::mounted(&args.mountpoint)?;
-    let all = snapshots(&mut target, false)?;
-    let unwanted = args.retention.unwanted(all.iter().map(|snapshot| snapshot.name.as_str()));
-    let mut doomed = Vec::new();
-    for snapshot in all.iter().filter(|snapshot| unwanted.contains(snapshot.name.as_str())) {
-        match snapshot.locked_until {
-            Some(until) => {
-                say(format!("Kept {}: it is locked until {}", snapshot.name, utc(until)))?
-            }
-            None if snapshot.is_anchored => {
-                say(format!("Kept {}: replication builds on it", snapshot.name))?
-            }
-            None => doomed.push(snapshot),
-        }
-    }
-    let left = count(all.len() - doomed.len(), "snapshot");
+    let Pruning { doomed, spared, warnings, snapshot_count } =
+        Pruning::of(&mut target, &args.retention)?;
+    warnings.iter().for_each(output::warn);
+    spared.iter().try_for_each(|(name, reason)| say(format!("Kept {name}: {reason}")))?;
     if args.dry_run {
         doomed.iter().try_for_each(|snapshot| say(format!("Would delete {}", snapshot.name)))?;
-        say(format!("That would leave {left}."))?;
+        say(format!("That would leave {}.", count(snapshot_count - doomed.len(), "snapshot")))?;
         return Ok(EXIT_OK);
     }
-    if !doomed.is_empty() {
-        delete(&mut target, doomed, &args.waiting)?;
+    let mut left = snapshot_count;
+    for snapshot in &doomed {
+        match prune(&mut target, snapshot)? {
+            None => {
+                left -= 1;
+                say(format!("Deleted {}", snapshot.name))?
+            }
+            Some(reason) => say(format!("Kept {}: {reason}", snapshot.name))?,
+        }
     }
-    say(format!("The pool has {left}."))?;
+    if left < snapshot_count {
+        delete::await_space(&mut target, &args.waiting)?;
+    }
+    say(format!("The pool has {}.", count(left, "snapshot")))?;
     Ok(EXIT_OK)
+}
+
+/// Deletes a doomed snapshot, or returns the reason to keep it that has come up meanwhile.
+pub fn prune(target: &mut Target, snapshot: &SnapshotInfo) -> Result<Option<String>> {
+    let (id, name) = (snapshot.id, snapshot.name.clone());
+    let request = match snapshot.date {
+        Some(_) => SnapshotRequest::Prune { id, name },
+        // The daemon is of an older release.
+        None => SnapshotRequest::Delete(id),
+    };
+    Ok(match target.call(Request::Snapshot(request))? {
+        Reply::Notes(mut reasons) => reasons.pop(),
+        _ => None,
+    })
+}
+
+impl Pruning {
+    pub fn of(target: &mut Target, retention: &Retention) -> Result<Pruning> {
+        let all = snapshots(target, false)?;
+        let calendar = Calendar::of(&all);
+        let wanted = retention.wanted(&calendar.dated, calendar.now, calendar.leapt_from());
+        let (snapshot_count, newest) = (all.len(), all.last().map(|newest| newest.id));
+        let (mut doomed, mut spared) = (Vec::new(), Vec::new());
+        for snapshot in all.iter().filter(|snapshot| snapshot.date_in_name().is_some()) {
+            let reason = match (wanted.get(&snapshot.id), snapshot.locked_until) {
+                (Some(Ground::Rule), _) => continue,
+                (_, Some(until)) => &format!("it is locked until {}", utc(until)),
+                _ if snapshot.is_anchored => "replication builds on it",
+                _ if Some(snapshot.id) == newest => "it is the newest snapshot",
+                (Some(Ground::Future), _) => "it is dated in the future",
+                (Some(Ground::Order), _) => "it came after a snapshot with a later date",
+                (Some(Ground::Leap), _) => "the clock has leapt forward since",
+                (None, None) => {
+                    doomed.push(snapshot.clone());
+                    continue;
+                }
+            };
+            spared.push((snapshot.name.clone(), reason.to_owned()));
+        }
+        let mut warnings = calendar.warnings();
+        let is_misdated = wanted.values().any(|&ground| ground == Ground::Order);
+        if warnings.is_empty() {
+            warnings.extend(calendar.disorder(is_misdated));
+        }
+        Ok(Pruning { doomed, spared, warnings, snapshot_count })
+    }
 }

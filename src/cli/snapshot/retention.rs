@@ -1,43 +1,94 @@
-//! Which snapshots `prune` keeps. It goes by the times in their names, and never by the clock.
+//! Which snapshots the rules of `prune` keep. Periods go by the dates in their names.
+//!
+//! A wrong clock writes wrong dates, and nothing says which of two clocks was the wrong one. So the
+//! rules are applied under each reading of the history, and what any of those keeps stays.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::time::Duration;
 
-use crate::daemon::time_in_name;
+use crate::volume::{SnapshotId, name_of_time};
 
 const HOUR_SECONDS: u64 = 3600;
 const DAY_SECONDS: u64 = 24 * HOUR_SECONDS;
 /// 1970 began this long after a Monday did.
 const FIRST_WEEK_SECONDS: u64 = 3 * DAY_SECONDS;
+/// Names that were given by hand may be out of order by this much, and still count as they stand.
+const DISORDER: Duration = Duration::from_secs(7 * DAY_SECONDS);
+/// Dates in the future that are further apart than this may come from different clocks.
+const ERA_GAP: Duration = Duration::from_secs(366 * DAY_SECONDS);
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args, Clone, Copy, Default)]
 pub struct Retention {
+    /// Keep the last N snapshots
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub keep_last: usize,
     /// Keep one for each of the last N hours that have any
     #[arg(long, value_name = "N", default_value_t = 0)]
-    keep_hourly: usize,
+    pub keep_hourly: usize,
     /// The same for days
     #[arg(long, value_name = "N", default_value_t = 0)]
-    keep_daily: usize,
+    pub keep_daily: usize,
     /// The same for weeks, which begin on Monday
     #[arg(long, value_name = "N", default_value_t = 0)]
-    keep_weekly: usize,
+    pub keep_weekly: usize,
     /// The same for months
     #[arg(long, value_name = "N", default_value_t = 0)]
-    keep_monthly: usize,
+    pub keep_monthly: usize,
+    /// The same for years
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub keep_yearly: usize,
 }
 
-/// Whether two default names, each with its time in seconds, are in one period.
-type Period = fn((&str, u64), (&str, u64)) -> bool;
+/// A snapshot with a default name. Times count from 1970.
+#[derive(Clone, Copy)]
+pub struct Dated {
+    pub id: SnapshotId,
+    pub date: Duration,
+    pub taken: Duration,
+}
+
+/// Why the rules keep a snapshot, the plainest reason first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Ground {
+    Rule,
+    /// It is dated after now, and a rule keeps it among its like.
+    Future,
+    /// A rule keeps it if the snapshots count in the order in which the pool got them.
+    Order,
+    /// A rule keeps it if the clock's leap forward was a fault.
+    Leap,
+}
+
+/// Whether two snapshots are in one period.
+type Period = fn(&Dated, &Dated) -> bool;
+
+impl Dated {
+    fn period(&self, seconds: u64, lead_seconds: u64) -> u64 {
+        (self.date.as_secs() + lead_seconds) / seconds
+    }
+
+    fn begins_like(&self, other: &Dated, pattern: &str) -> bool {
+        name_of_time(self.date)[..pattern.len()] == name_of_time(other.date)[..pattern.len()]
+    }
+}
+
+/// Whether some snapshot, of these in the pool's order, is dated far before the one ahead of it.
+pub fn goes_far_back(all: &[Dated]) -> bool {
+    all.windows(2).any(|pair| pair[1].date + DISORDER < pair[0].date)
+}
 
 impl Retention {
-    fn rules(&self) -> [(usize, Period); 4] {
-        const fn week(seconds: u64) -> u64 {
-            (seconds + FIRST_WEEK_SECONDS) / (7 * DAY_SECONDS)
-        }
+    fn rules(&self) -> [(usize, Period); 6] {
+        const WEEK: u64 = 7 * DAY_SECONDS;
         [
-            (self.keep_hourly, |a, b| a.1 / HOUR_SECONDS == b.1 / HOUR_SECONDS),
-            (self.keep_daily, |a, b| a.1 / DAY_SECONDS == b.1 / DAY_SECONDS),
-            (self.keep_weekly, |a, b| week(a.1) == week(b.1)),
-            (self.keep_monthly, |a, b| a.0[.."YYYY-MM".len()] == b.0[.."YYYY-MM".len()]),
+            (self.keep_last, |_, _| false),
+            (self.keep_hourly, |a, b| a.period(HOUR_SECONDS, 0) == b.period(HOUR_SECONDS, 0)),
+            (self.keep_daily, |a, b| a.period(DAY_SECONDS, 0) == b.period(DAY_SECONDS, 0)),
+            (self.keep_weekly, |a, b| {
+                a.period(WEEK, FIRST_WEEK_SECONDS) == b.period(WEEK, FIRST_WEEK_SECONDS)
+            }),
+            (self.keep_monthly, |a, b| a.begins_like(b, "YYYY-MM")),
+            (self.keep_yearly, |a, b| a.begins_like(b, "YYYY")),
         ]
     }
 
@@ -45,62 +96,141 @@ impl Retention {
         self.rules().iter().any(|&(count, _)| count > 0)
     }
 
-    /// The default names that no rule keeps.
-    pub fn unwanted<'a>(&self, names: impl Iterator<Item = &'a str>) -> BTreeSet<&'a str> {
-        let mut dated: Vec<_> =
-            names.filter_map(|name| Some((name, time_in_name(name)?.as_secs()))).collect();
-        dated.sort_unstable_by_key(|&(_, seconds)| std::cmp::Reverse(seconds));
-        let mut unwanted: BTreeSet<_> = dated.iter().map(|&(name, _)| name).collect();
-        for (count, is_one_period) in self.rules() {
-            for period in dated.chunk_by(|&a, &b| is_one_period(a, b)).take(count) {
-                unwanted.remove(period[0].0);
+    /// `all` is in the pool's order. `leapt_from` is what the clock showed before a leap that is
+    /// still in doubt.
+    pub fn wanted(
+        &self,
+        all: &[Dated],
+        now: Duration,
+        leapt_from: Option<Duration>,
+    ) -> BTreeMap<SnapshotId, Ground> {
+        let mut by_date = all.to_vec();
+        by_date.sort_unstable_by_key(|one| std::cmp::Reverse((one.date, one.id)));
+        let up_to = |time| by_date.split_at(by_date.partition_point(|one| one.date > time));
+        let (future, past) = up_to(now);
+        let mut readings = vec![(past, Ground::Rule)];
+        let eras = future.chunk_by(|later, earlier| later.date - earlier.date <= ERA_GAP);
+        readings.extend(eras.map(|era| (era, Ground::Future)));
+
+        let steps_back =
+            |pair: &[Dated]| pair[1].date < pair[0].date && pair[1].taken < pair[0].taken;
+        let by_order = Vec::from_iter(all.iter().rev().copied());
+        if goes_far_back(all) || all.windows(2).any(steps_back) {
+            readings.push((&by_order, Ground::Order));
+        }
+        readings.extend(leapt_from.map(|time| (up_to(time).1, Ground::Leap)));
+
+        let mut wanted = BTreeMap::new();
+        for (newest_first, ground) in readings {
+            for id in self.pick(newest_first) {
+                wanted.entry(id).or_insert(ground);
             }
         }
-        unwanted
+        wanted
+    }
+
+    /// Of each period, the first, and also the one that the pool got last. They differ on a replica
+    /// whose own snapshot has the later date, and the older files.
+    fn pick(&self, newest_first: &[Dated]) -> Vec<SnapshotId> {
+        let periods = self.rules().into_iter().flat_map(|(count, is_one_period)| {
+            newest_first.chunk_by(move |a, b| is_one_period(a, b)).take(count)
+        });
+        let last_got = |period: &[Dated]| period.iter().map(|one| one.id).max();
+        periods.flat_map(|period| [Some(period[0].id), last_got(period)]).flatten().collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::volume::time_in_name;
 
-    /// Out of order, with a gap of years. 2025-12-29 is a Monday.
-    const NAMES: [&str; 10] = [
-        "2026-01-01T10-30-00Z",
-        "2026-01-01T10-00-00Z",
-        "2026-01-01T09-59-59Z",
+    /// The oldest first, with a gap of years. 2025-12-29 is a Monday.
+    const NAMES: [&str; 8] = [
         "2023-12-31T12-00-00Z",
-        "2025-12-31T23-59-59Z",
-        "2025-12-29T00-00-00Z",
-        "2025-12-28T23-59-59Z",
         "2025-12-28T01-00-00Z",
-        "2020-01-01T00-00-00Z-keep",
-        "before upgrade",
+        "2025-12-28T23-59-59Z",
+        "2025-12-29T00-00-00Z",
+        "2025-12-31T23-59-59Z",
+        "2026-01-01T09-59-59Z",
+        "2026-01-01T10-00-00Z",
+        "2026-01-01T10-30-00Z",
     ];
 
-    /// The positions of the default names that stay.
-    fn kept([keep_hourly, keep_daily, keep_weekly, keep_monthly]: [usize; 4]) -> Vec<usize> {
-        let retention = Retention { keep_hourly, keep_daily, keep_weekly, keep_monthly };
-        let unwanted = retention.unwanted(NAMES.into_iter());
-        assert!(!unwanted.contains(NAMES[8]) && !unwanted.contains(NAMES[9]));
-        let left = NAMES.into_iter().filter(|name| !unwanted.contains(name));
-        assert!(retention.unwanted(left).is_empty(), "a second prune deletes more");
-        (0..8).filter(|&index| !unwanted.contains(NAMES[index])).collect()
+    fn history(dates: impl IntoIterator<Item = Duration>) -> Vec<Dated> {
+        (0..).zip(dates).map(|(id, date)| Dated { id, date, taken: date }).collect()
+    }
+
+    /// The positions of those that stay.
+    fn kept(counts: [usize; 6]) -> Vec<SnapshotId> {
+        let [keep_last, keep_hourly, keep_daily, keep_weekly, keep_monthly, keep_yearly] = counts;
+        let retention = Retention {
+            keep_last,
+            keep_hourly,
+            keep_daily,
+            keep_weekly,
+            keep_monthly,
+            keep_yearly,
+        };
+        let mut all = history(NAMES.map(|name| time_in_name(name).unwrap()));
+        let wanted = retention.wanted(&all, all[7].date, None);
+        all.retain(|one| wanted.contains_key(&one.id));
+        assert_eq!(retention.wanted(&all, Duration::MAX, None), wanted, "a second prune differs");
+        wanted.into_keys().collect()
+    }
+
+    fn day(number: u64) -> Duration {
+        Duration::from_secs(number * DAY_SECONDS)
+    }
+
+    /// The days that `--keep-daily 2` keeps of these, in the pool's order.
+    fn two_daily(days: &[u64], today: u64, leapt_from: Option<u64>) -> Vec<(u64, Ground)> {
+        let all = history(days.iter().copied().map(day));
+        let retention = Retention { keep_daily: 2, ..Retention::default() };
+        let wanted = retention.wanted(&all, day(today), leapt_from.map(day));
+        wanted.into_iter().map(|(id, ground)| (days[id as usize], ground)).collect()
     }
 
     #[test]
     fn each_rule_keeps_the_newest_of_the_periods_that_have_any() {
-        assert_eq!(kept([3, 0, 0, 0]), [0, 2, 4]);
-        assert_eq!(kept([0, 4, 0, 0]), [0, 4, 5, 6]);
-        assert_eq!(kept([0, 0, 2, 0]), [0, 6]);
-        assert_eq!(kept([0, 0, 0, 3]), [0, 3, 4]);
-        assert_eq!(kept([usize::MAX, 0, 0, 0]), [0, 2, 3, 4, 5, 6, 7]);
+        assert_eq!(kept([3, 0, 0, 0, 0, 0]), [5, 6, 7]);
+        assert_eq!(kept([0, 3, 0, 0, 0, 0]), [4, 5, 7]);
+        assert_eq!(kept([0, 0, 4, 0, 0, 0]), [2, 3, 4, 7]);
+        assert_eq!(kept([0, 0, 0, 2, 0, 0]), [2, 7]);
+        assert_eq!(kept([0, 0, 0, 0, 3, 0]), [0, 4, 7]);
+        assert_eq!(kept([0, 0, 0, 0, 0, 2]), [4, 7]);
+        assert_eq!(kept([0, usize::MAX, 0, 0, 0, 0]), [0, 1, 2, 3, 4, 5, 7]);
     }
 
     #[test]
     fn one_snapshot_can_serve_several_rules() {
-        assert_eq!(kept([1, 1, 1, 1]), [0]);
-        assert_eq!(kept([2, 1, 2, 2]), [0, 2, 4, 6]);
+        assert_eq!(kept([1; 6]), [7]);
+        assert_eq!(kept([0, 2, 1, 2, 2, 0]), [2, 4, 5, 7]);
         assert!(!Retention::default().keeps_any());
+    }
+
+    #[test]
+    fn no_wrong_clock_uses_up_the_rules_of_another() {
+        use Ground::*;
+        let days = [9000, 9001, 9002, 5000, 5001, 5002];
+        let after_a_leap = [(9001, Future), (9002, Future), (5001, Rule), (5002, Rule)];
+        assert_eq!(two_daily(&days, 5002, None), after_a_leap);
+        let in_1970 = two_daily(&[&days[..], &[0, 1, 2]].concat(), 2, None);
+        assert_eq!(in_1970[2..], [(5001, Future), (5002, Future), (1, Rule), (2, Rule)]);
+        let after_1970 = [(5001, Rule), (2, Order), (5005, Rule)];
+        assert_eq!(two_daily(&[5000, 5001, 0, 1, 2, 5005], 5005, None), after_1970);
+        let in_a_leap = [(5001, Leap), (5002, Leap), (9000, Rule), (9001, Rule)];
+        assert_eq!(two_daily(&[5000, 5001, 5002, 9000, 9001], 9001, Some(5002)), in_a_leap);
+        // A clock that is a little slow shows in the times taken.
+        assert_eq!(two_daily(&[11, 12, 13, 10], 13, None), [(12, Rule), (13, Rule), (10, Order)]);
+    }
+
+    #[test]
+    fn a_replicas_own_snapshot_does_not_stand_in_for_one_that_came_later() {
+        let seconds = [1, 0, 3601, 3600, 7201, 7200];
+        let all = history(seconds.map(Duration::from_secs));
+        let wanted =
+            Retention { keep_hourly: 2, ..Retention::default() }.wanted(&all, day(1), None);
+        assert_eq!(Vec::from_iter(wanted.into_keys()), [2, 3, 4, 5]);
     }
 }

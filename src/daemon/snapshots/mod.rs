@@ -3,19 +3,23 @@
 mod naming;
 mod restore;
 
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
-pub(crate) use self::naming::{check_name, time_in_name};
+pub(crate) use self::naming::check_name;
 use super::Service;
-use crate::control::{DiffLine, Part, Reply, Retained, SnapshotInfo, SnapshotRequest, Tell};
+use crate::control::{
+    ClockInfo, DiffLine, Part, Reply, Retained, SnapshotInfo, SnapshotRequest, Tell,
+};
 use crate::error::Error as PoolError;
-use crate::fs::{Difference, Filesystem, ROOT, SNAPSHOT_DIRECTORY};
+use crate::fs::{Difference, Error, Filesystem, Kind, ROOT, SNAPSHOT_DIRECTORY, in_snapshot};
 use crate::text::plain;
-use crate::volume::{Label, Sharing, Snapshot, SnapshotId, Volume};
+use crate::volume::{Label, Sharing, Snapshot, SnapshotId, Volume, name_of_time};
 
 const SNAPSHOTS_IN_A_PART: usize = 256;
 /// Far within the bound on control messages.
@@ -28,8 +32,25 @@ pub(super) fn handle(service: &Service, request: SnapshotRequest, tell: Tell<'_>
     let filesystem = service.filesystem()?;
     match request {
         SnapshotRequest::Create { name, lock } => return create(service, name.as_deref(), lock),
-        SnapshotRequest::List { with_sizes } => list(filesystem, with_sizes, tell)?,
+        SnapshotRequest::List { with_sizes } => {
+            service.while_open(|| {
+                filesystem.volume().note_clock();
+                Ok(())
+            })?;
+            list(filesystem, with_sizes, tell)?
+        }
         SnapshotRequest::Delete(id) => delete(service, id)?,
+        SnapshotRequest::Prune { id, name } => return prune(service, id, &name),
+        SnapshotRequest::Lock { id, length } => return lock(service, id, length),
+        SnapshotRequest::Rename { id, name } => rename(service, id, &name)?,
+        SnapshotRequest::Weigh(ids) => {
+            // Only what is committed counts. A pool that cannot commit is weighed all the same.
+            let _ = filesystem.sync();
+            return Ok(Reply::Bytes(filesystem.volume().bytes_freed_by(&ids)?));
+        }
+        SnapshotRequest::KindAt { snapshot, path } => {
+            return kind_at(filesystem, snapshot, &path).map(Reply::Kind);
+        }
         SnapshotRequest::Diff { from, to } => diff(filesystem, from, to, tell)?,
         SnapshotRequest::Restore { snapshot, from, to } => {
             restore::run(service, snapshot, &from, &to, tell)?
@@ -87,7 +108,7 @@ fn create(service: &Service, name: Option<&str>, lock: Option<Duration>) -> Resu
 fn label_of_now(filesystem: &Filesystem, lock: Option<Duration>) -> Label {
     loop {
         let label = filesystem.new_label("", lock);
-        let name = naming::name_of_time(label.taken);
+        let name = name_of_time(label.taken);
         if filesystem.volume().snapshot_named(&name).is_none() {
             return Label { name, ..label };
         }
@@ -123,6 +144,51 @@ fn delete(service: &Service, id: SnapshotId) -> Result<()> {
     Ok(())
 }
 
+fn prune(service: &Service, id: SnapshotId, name: &str) -> Result<Reply> {
+    let filesystem = service.filesystem()?;
+    let reason = service
+        .while_open(|| Ok(filesystem.prune_snapshot(id, name)?))
+        .with_context(|| format!("cannot delete {}", plain(name)))?;
+    if reason.is_none() {
+        service.kernel().expire_entry(SNAPSHOT_DIRECTORY, name.as_ref());
+        log::info!("pruned the snapshot {}", plain(name));
+    }
+    Ok(Reply::Notes(Vec::from_iter(reason.map(String::from))))
+}
+
+fn lock(service: &Service, id: SnapshotId, length: Duration) -> Result<Reply> {
+    let filesystem = service.filesystem()?;
+    service.while_open(|| Ok(filesystem.volume().lock_snapshot(id, length)?))?;
+    let snapshot = filesystem.volume().snapshot(id)?;
+    log::info!("locked the snapshot {}", plain(&snapshot.label.name));
+    Ok(Reply::Snapshot { taken: describe(filesystem, &snapshot), warning: None })
+}
+
+fn rename(service: &Service, id: SnapshotId, name: &str) -> Result<()> {
+    let filesystem = service.filesystem()?;
+    check_name(name)?;
+    let _taking = TAKING.lock();
+    let old = filesystem.volume().snapshot(id)?.label.name.clone();
+    service.while_open(|| Ok(filesystem.rename_snapshot(id, name)?))?;
+    for name in [&old, name] {
+        service.kernel().expire_entry(SNAPSHOT_DIRECTORY, name.as_ref());
+    }
+    log::info!("renamed the snapshot {} to {}", plain(old), plain(name));
+    Ok(())
+}
+
+fn kind_at(
+    filesystem: &Filesystem,
+    snapshot: Option<SnapshotId>,
+    path: &[OsString],
+) -> Result<Option<Kind>> {
+    let root = snapshot.map_or(ROOT, |snapshot| in_snapshot(ROOT, snapshot));
+    match filesystem.resolve_from(root, &PathBuf::from_iter(path)) {
+        Err(Error::Pool(error)) => Err(error.into()),
+        found => Ok(found.ok().map(|found| found.kind)),
+    }
+}
+
 fn diff(
     filesystem: &Filesystem,
     from: SnapshotId,
@@ -145,14 +211,19 @@ fn diff(
     told.and_then(|()| tell(Part::Differences(lines)))
 }
 
+/// Where a record cannot be read, it errs on the side of keeping the snapshot.
 fn describe(filesystem: &Filesystem, snapshot: &Snapshot) -> SnapshotInfo {
-    let (label, now) = (&snapshot.label, filesystem.volume().host().wall_clock());
+    let (volume, label) = (filesystem.volume(), &snapshot.label);
+    let reading = volume.read_clock().ok();
+    let locked_until = reading.as_ref().and_then(|it| volume.locked_until(snapshot, it).ok());
     SnapshotInfo {
         id: snapshot.id,
         name: label.name.clone(),
         taken: label.taken,
-        locked_until: label.locked_until.filter(|&until| now < UNIX_EPOCH + until),
-        is_anchored: filesystem.volume().anchored().is_ok_and(|ids| ids.contains(&snapshot.id)),
+        date: label.date(),
+        locked_until: locked_until.unwrap_or(label.locked_until),
+        is_anchored: volume.anchored().map_or(true, |ids| ids.contains(&snapshot.id)),
         exclusive_bytes: None,
+        clock: reading.map(|it| ClockInfo { now: it.now, last_jump: it.last_jump() }),
     }
 }

@@ -1,23 +1,9 @@
-//! The names that new snapshots may have, and the default one.
-
-use std::time::{Duration, UNIX_EPOCH};
+//! The names that new snapshots may have.
 
 use anyhow::{Result, ensure};
 
 use crate::fs::MAX_NAME_BYTES;
 use crate::text::plain;
-
-/// As in 2026-12-20T03-22-50Z: it sorts, and Windows can have it as a file's name.
-pub fn name_of_time(since_1970: Duration) -> String {
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + since_1970).to_string().replace(':', "-")
-}
-
-/// None unless it is exactly a default name.
-pub fn time_in_name(name: &str) -> Option<Duration> {
-    let (date, time) = name.split_once('T')?;
-    let time = humantime::parse_rfc3339(&format!("{date}T{}", time.replace('-', ":"))).ok()?;
-    time.duration_since(UNIX_EPOCH).ok().filter(|&time| name_of_time(time) == name)
-}
 
 /// What is printed must be what can be typed back, and must not pass for a flag or another name.
 pub fn check_name(name: &str) -> Result<()> {
@@ -41,17 +27,6 @@ pub fn check_name(name: &str) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn only_the_exact_default_form_has_a_time() {
-        let time = Duration::from_secs(1_709_251_199);
-        assert_eq!(name_of_time(time + Duration::from_millis(999)), "2024-02-29T23-59-59Z");
-        assert_eq!(time_in_name("2024-02-29T23-59-59Z"), Some(time));
-        let others = "2024-02-29T23:59:59Z 2023-02-29T23-59-59Z 2024-02-29T23-59-60Z 2024-02-29 \
-                      2024-02-29T23-59-59Z-keep 2024-02-29T23-59-59.5Z 2024-02-29T23-59-59 T \
-                      1969-01-01T00-00-00Z Tuesday éééé-éé-ééTéé-éé-ééZ";
-        others.split(' ').for_each(|name| assert_eq!(time_in_name(name), None, "{name}"));
-    }
 
     #[test]
     fn names_that_could_mislead_are_refused() {

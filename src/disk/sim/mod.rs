@@ -53,6 +53,8 @@ struct Machine {
     handles: BTreeMap<HandleId, DriveId>,
     last_handle: HandleId,
     clock: Duration,
+    /// How far the wall clock is ahead of the truth.
+    clock_error_seconds: i64,
     stop_after_calls: Option<u64>,
     stopped: bool,
     /// While recording, the machine as it was before each change and flush.
@@ -69,6 +71,7 @@ impl Machine {
             handles: BTreeMap::new(),
             last_handle: 0,
             clock: Duration::ZERO,
+            clock_error_seconds: 0,
             stop_after_calls: None,
             stopped: false,
             moments: None,
@@ -80,6 +83,7 @@ impl Machine {
         copy.drives.iter_mut().for_each(|drive| drive.locks.clear());
         (copy.mounts, copy.last_handle) = (self.mounts.clone(), self.last_handle);
         (copy.clock, copy.secrets) = (self.clock, self.secrets.fork());
+        copy.clock_error_seconds = self.clock_error_seconds;
         SimHost::running(copy, None)
     }
 
@@ -260,6 +264,11 @@ impl SimHost {
     pub fn advance(&self, duration: Duration) {
         self.shared.machine.lock().clock += duration;
     }
+
+    /// Makes the wall clock so far ahead of the truth, or behind it.
+    pub fn set_clock_error(&self, seconds: i64) {
+        self.shared.machine.lock().clock_error_seconds = seconds;
+    }
 }
 
 impl Host for SimHost {
@@ -290,7 +299,8 @@ impl Host for SimHost {
     }
 
     fn wall_clock(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000) + self.uptime()
+        let start = 1_700_000_000 + self.shared.machine.lock().clock_error_seconds;
+        SystemTime::UNIX_EPOCH + Duration::from_secs(start as u64) + self.uptime()
     }
 
     fn sleep(&self, duration: Duration) {

@@ -97,4 +97,19 @@ impl Filesystem {
         self.delete_refused_orphans();
         Ok(())
     }
+
+    /// As [`Volume::prune_snapshot`].
+    pub fn prune_snapshot(&self, id: SnapshotId, name: &str) -> Result<Option<&'static str>> {
+        let _settled = self.before_deleting(id)?;
+        let reason = self.volume.prune_snapshot(id, name)?;
+        self.delete_refused_orphans();
+        Ok(reason)
+    }
+
+    /// It waits for a landing, which has chosen a name and counts on the newest snapshot.
+    pub fn rename_snapshot(&self, id: SnapshotId, name: &str) -> Result<()> {
+        let _settled = self.between_landings()?;
+        check_label(&Label { name: name.to_owned(), ..self.volume.snapshot(id)?.label.clone() })?;
+        Ok(self.volume.rename_snapshot(id, name)?)
+    }
 }

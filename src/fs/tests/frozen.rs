@@ -37,6 +37,18 @@ fn a_locked_snapshot_and_its_anchors_have_the_documented_bytes() {
 }
 
 #[test]
+fn the_clock_and_a_locks_term_have_the_documented_bytes() {
+    let fs = Fixture::new();
+    let label = fs.new_label("a", Some(Duration::from_secs(9)));
+    let (now, guid) = (label.taken, label.guid);
+    fs.take_snapshot(label).unwrap();
+    let time = |time: Duration| crate::codec::encode(&(time.as_secs(), time.subsec_nanos()));
+    let clock = [&time(now)[..], &time(now), &[0, 0]].concat();
+    let term = [&guid[..], &time(now), &time(now + Duration::from_secs(9))].concat();
+    assert_eq!(fs.stored(Table::Filesystem, 1), [(0, clock), (1, term)]);
+}
+
+#[test]
 fn flags_in_a_shadow_have_the_documented_bytes() {
     let fs = Fixture::new();
     let [had, got] = ["had", "got"].map(|name| fs.add(ROOT, name, Kind::File));

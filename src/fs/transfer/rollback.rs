@@ -35,7 +35,8 @@ impl Filesystem {
     }
 
     fn keep_live_files(&self, header: &Header, onlooker: &dyn Onlooker) -> Result<Arc<Snapshot>> {
-        if let Some(newest) = self.volume.newest_snapshot() {
+        // `prune` would take one that has a default name.
+        if let Some(newest) = self.volume.newest_snapshot().filter(|it| !it.label.is_dated()) {
             match self.require_unchanged(Some(&newest)) {
                 Err(Failure::Written(_)) => {}
                 other => return other.map(|()| newest),

@@ -22,6 +22,7 @@ mod hangs;
 mod harm;
 mod identity;
 mod index;
+mod locks;
 mod losses;
 mod metadata;
 mod placing;

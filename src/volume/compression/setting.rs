@@ -45,8 +45,8 @@ impl FromStr for Compression {
     fn from_str(text: &str) -> std::result::Result<Compression, String> {
         let level = |text: &str| text.parse().ok().filter(|level| LEVELS.contains(level));
         let parsed = match text.to_ascii_lowercase().as_str() {
-            "off" => Some(Compression::Off),
-            "zstd" => Some(Compression::Zstd(USUAL_LEVEL)),
+            "off" | "none" => Some(Compression::Off),
+            "zstd" | "on" => Some(Compression::Zstd(USUAL_LEVEL)),
             other => other.strip_prefix("zstd:").and_then(level).map(Compression::Zstd),
         };
         let (least, most) = LEVELS.into_inner();

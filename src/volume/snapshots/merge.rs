@@ -6,6 +6,7 @@
 use bytes::Bytes;
 
 use super::catalog::{Totals, changed_key, snapshot_key};
+use super::locks::{CLOCK_KEY, term_key};
 use super::version::TABLES;
 use super::{SnapshotId, Version, anchors};
 use crate::error::Result;
@@ -74,7 +75,13 @@ impl Committer<'_> {
                 return Ok(false);
             }
             edit.records.delete(snapshot_key(dying));
+            if edit.records.get(term_key(dying))?.is_some() {
+                edit.records.delete(term_key(dying));
+            }
             if snapshots.count() == 1 {
+                for (key, _) in edit.records.scan(CLOCK_KEY.to_end_of_major(), usize::MAX)? {
+                    edit.records.delete(key);
+                }
                 edit.records.delete(Totals::KEY);
                 anchors::delete_all(edit)?;
             }

@@ -8,7 +8,10 @@
 mod anchors;
 mod catalog;
 mod changes;
+mod clock;
+mod dates;
 mod layers;
+mod locks;
 mod merge;
 mod preserve;
 mod space;
@@ -20,4 +23,6 @@ pub use self::anchors::Anchor;
 pub(super) use self::catalog::Snapshots;
 pub use self::catalog::{Label, Snapshot};
 pub use self::changes::Interval;
+pub use self::clock::Jump;
+pub use self::dates::{name_of_time, time_in_name};
 pub use self::version::{SnapshotId, TABLES as SNAPSHOT_TABLES, Version};
