@@ -15,6 +15,10 @@ pub enum EventKind {
     DiskChanged,
     SpareUsed,
     SpareUnusable,
+    NearlyFull,
+    RoomRegained,
+    WritesRefused,
+    WritesResumed,
 }
 
 #[derive(Clone, Debug)]
@@ -38,6 +42,10 @@ impl EventKind {
             EventKind::DiskChanged => "disk-changed",
             EventKind::SpareUsed => "spare-used",
             EventKind::SpareUnusable => "spare-unusable",
+            EventKind::NearlyFull => "nearly-full",
+            EventKind::RoomRegained => "room-regained",
+            EventKind::WritesRefused => "writes-refused",
+            EventKind::WritesResumed => "writes-resumed",
         }
     }
 }
@@ -47,6 +55,8 @@ impl Events {
         match kind {
             EventKind::RedundancyLost | EventKind::DamageFound => log::warn!("{message}"),
             EventKind::SpareUsed | EventKind::SpareUnusable => log::warn!("{message}"),
+            EventKind::NearlyFull | EventKind::WritesRefused => log::warn!("{message}"),
+            EventKind::RoomRegained | EventKind::WritesResumed => log::info!("{message}"),
             EventKind::RedundancyRegained | EventKind::DiskChanged => log::info!("{message}"),
         }
         let mut waiting = self.waiting.lock();

@@ -14,7 +14,8 @@ use crate::text::{plain, size};
 
 /// Grow a pool by one disk, or give it a spare
 ///
-/// New bands use the disk at once. `twillfs restripe` spreads old data over it too.
+/// New bands use the disk at once, as far as the others have room for their share. `twillfs
+/// restripe` spreads old data over it too, which a full pool needs before it gains any room.
 #[derive(clap::Args)]
 pub struct Args {
     /// Keep only metadata on it: for an SSD beside hard disks
@@ -60,5 +61,11 @@ pub fn run(args: Args) -> Result<u8> {
         status.data_disks().count(),
         size(status.space.available_bytes)
     ))?;
+    if let Some(gain_bytes) = status.restripe_gain_bytes {
+        say(format!(
+            "About {} more will fit once `twillfs restripe` has spread the old data over all disks.",
+            size(gain_bytes)
+        ))?;
+    }
     Ok(EXIT_OK)
 }

@@ -119,6 +119,7 @@ pub fn create(
         Filesystem::format(pool.volume(), owner)?;
         pool.volume().set_compression(compression)?;
         created.warnings.extend(pool.status().disks.iter().filter_map(warning));
+        pool.save_inventory()?;
         Ok(pool.close()?)
     };
     format().context("the pool is only half made; empty its directories and try again")?;

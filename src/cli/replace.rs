@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::shared::health::is_present;
 use super::shared::job::Waiting;
+use super::shared::output::say;
 use super::shared::target::Target;
 use crate::control::Request;
 use crate::repair::JobKind;
@@ -33,7 +34,14 @@ pub fn run(args: Args) -> Result<u8> {
     let old = target.member(&args.old)?;
     let new = target.place_for_disk(&args.new)?;
     let path = plain(&new);
+    // The pool forgets this with the disk, which is just when somebody goes to pull it.
+    let name = plain(&old);
+    let mut disks = target.report()?.status.disks.into_iter();
+    let old_drive = disks.find(|it| it.path == name || it.id == name).and_then(|it| it.hardware);
     target.take_in(&args.new, Request::Replace { old, new })?;
+    if let Some(drive) = old_drive {
+        say(format!("The old disk was {drive}."))?;
+    }
     args.waiting.conclude_with(&mut target, JobKind::Rebuild, |status| {
         // The rebuild also ends when the new disk leaves.
         ensure!(

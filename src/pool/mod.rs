@@ -10,9 +10,12 @@ mod claim;
 mod create;
 mod events;
 mod fast;
+mod fullness;
+mod inventory;
 mod key;
 mod labels;
 mod members;
+mod milestones;
 mod open;
 mod replace;
 mod spares;
@@ -25,7 +28,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub use self::create::{CreateOptions, Created};
+pub use self::fullness::is_nearly_full;
 pub use self::key::{Encryption, LOSSY_PASSPHRASE, Unlock};
+pub use self::milestones::{LastScrub, ScrubResult};
 pub use self::open::Options;
 pub use self::spares::{DEFAULT_SPARE_AFTER, SpareState, SpareStatus};
 pub use self::status::{DiskState, DiskStatus, PoolState, Status};
@@ -39,6 +44,8 @@ pub struct Pool {
     disks: Arc<DiskSet>,
     warnings: Vec<String>,
     read_only_because: Option<String>,
+    /// Why a pool that was opened read-only could be written only by force.
+    doubt: Option<&'static str>,
     /// The wrapped key that the pool was opened with, if its passphrase had lost characters.
     lossy_envelope: Option<Bytes>,
     /// Held by whoever is looking at disks that are not in use.
@@ -46,6 +53,8 @@ pub struct Pool {
     watch: Mutex<watch::Watch>,
     spares: Mutex<spares::Spares>,
     observer: Mutex<events::Observer>,
+    inventory: Mutex<inventory::Inventory>,
+    last_scrub: Mutex<Option<LastScrub>>,
     events: Arc<Events>,
 }
 

@@ -10,9 +10,10 @@ use parking_lot::Mutex;
 use super::assemble::{self, Assembly, DEFAULT_DISK_TIMEOUT};
 use super::attach::{TAKEN_OFFLINE, attach};
 use super::claim::claim_all;
+use super::inventory::Inventory;
 use super::spares::Spares;
 use super::watch::Watch;
-use super::{LOSSY_PASSPHRASE, Pool, Unlock};
+use super::{LOSSY_PASSPHRASE, LastScrub, Pool, Unlock};
 use crate::disk::label::{Fork, Roster};
 use crate::disk::{DiskId, DiskSet, Drive, Host, MetadataCopy, Redundancy, Standing};
 use crate::error::{Error, Result, refuse};
@@ -149,10 +150,13 @@ impl Pool {
             read_only_because.iter().map(|cause| format!("the pool is read-only, because {cause}")),
         );
         let mut pool = Pool {
+            inventory: Mutex::new(Inventory::load(&volume)),
+            last_scrub: Mutex::new(LastScrub::load(&volume)),
             volume: Arc::new(volume),
             disks,
             warnings,
             read_only_because,
+            doubt: doubt.filter(|_| options.read_only),
             lossy_envelope,
             searching: Mutex::default(),
             watch: Mutex::new(Watch::new(assembly.bare_paths, !options.read_only)),

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Pool, SpareStatus};
-use crate::disk::{DiskId, Member, MetadataCopy, Standing};
+use super::milestones::SnapshotTimes;
+use super::{LastScrub, Pool, SpareStatus};
+use crate::disk::{DiskId, Hardware, Member, MetadataCopy, Standing};
 use crate::error::Error;
 use crate::text::plain;
 use crate::volume::{Compressed, IoCounts, Lack, Superparity, Usage};
@@ -45,6 +46,13 @@ pub struct Status {
     pub lacks_key: bool,
     #[serde(default)]
     pub has_lossy_passphrase: bool,
+    #[serde(default)]
+    pub last_scrub: Option<LastScrub>,
+    #[serde(default)]
+    pub snapshot_times: SnapshotTimes,
+    /// The room that a restripe would add, if that is worth its while.
+    #[serde(default)]
+    pub restripe_gain_bytes: Option<u64>,
 }
 
 /// What may keep the pool from taking writes, beside absent disks and a seal.
@@ -52,8 +60,17 @@ pub struct Status {
 pub struct Obstacles {
     /// Why a pool that was to be written was opened read-only.
     pub read_only_because: Option<String>,
+    /// Why a pool that is only being read could be written only by force.
+    #[serde(default)]
+    pub doubt: Option<String>,
+    /// Another mount has written the pool.
+    #[serde(default)]
+    pub is_taken_over: bool,
     /// Why the last commit failed.
     pub stall: Option<String>,
+    /// More room would not end the stall.
+    #[serde(default)]
+    pub stall_is_damage: bool,
     pub lack: Option<Lack>,
     /// The paths of the disks on which the metadata cannot grow.
     pub cramped: Vec<String>,
@@ -76,6 +93,8 @@ pub struct DiskStatus {
     pub holds_metadata: bool,
     #[serde(default)]
     pub is_metadata_disk: bool,
+    #[serde(default)]
+    pub hardware: Option<Hardware>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -141,6 +160,7 @@ impl Pool {
     /// Never waits for a commit.
     pub fn status(&self) -> Status {
         let space = self.volume.usage();
+        self.take_inventory();
         self.release_departed();
         let (settings, impaired, backlog) =
             (self.volume.settings(), self.volume.impaired(), self.volume.backlog());
@@ -164,6 +184,7 @@ impl Pool {
             behind_bytes: backlog.get(&member.id).map_or(0, |backlog| backlog.bytes),
             holds_metadata: member.metadata == MetadataCopy::Current,
             is_metadata_disk: !member.takes_bands(),
+            hardware: self.hardware(&member.identity),
         };
         let disks: Vec<DiskStatus> = self.disks.roster().members.iter().map(describe).collect();
         let has_unlisted_damage = self.volume.has_unlisted_damage();
@@ -191,7 +212,10 @@ impl Pool {
             damaged_inodes,
             damaged_metadata,
             has_unlisted_damage,
-            obstacles: self.obstacles(),
+            obstacles: self.obstacles(space),
+            last_scrub: *self.last_scrub.lock(),
+            snapshot_times: self.snapshot_times(),
+            restripe_gain_bytes: self.restripe_gain_bytes(space),
             compressed: self.volume.compressed().ok(),
             spares: self.spare_statuses(),
             lacks_key: self.volume.lacks_key(),
@@ -200,13 +224,17 @@ impl Pool {
         }
     }
 
-    fn obstacles(&self) -> Obstacles {
-        let (lack, cramped) = self.volume.lack().unzip();
-        let cramped = cramped.into_iter().flatten().filter_map(|id| self.disks.member(id));
+    fn obstacles(&self, space: Usage) -> Obstacles {
+        let cramped = self.volume.lack().into_iter().flat_map(|(_, cramped)| cramped);
+        let (cramped, stall) =
+            (cramped.filter_map(|id| self.disks.member(id)), self.volume.stall());
         Obstacles {
             read_only_because: self.read_only_because.clone(),
-            stall: self.volume.stall().map(|error| error.to_string()),
-            lack,
+            doubt: self.doubt.map(String::from),
+            is_taken_over: self.disks.is_taken_over(),
+            stall_is_damage: stall == Some(Error::Damaged),
+            stall: stall.map(|error| error.to_string()),
+            lack: self.lack(space),
             cramped: cramped.map(|member| plain(member.identity.path())).collect(),
         }
     }

@@ -6,6 +6,7 @@ mod backoff;
 mod copies;
 mod delete;
 mod heal;
+mod inventory;
 mod job;
 mod mover;
 mod rebuild;
@@ -33,6 +34,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 fn all_jobs(pool: &Pool) -> Vec<Box<dyn Job>> {
     vec![
         Box::new(spares::Spares::resume(pool)),
+        Box::new(inventory::Inventory::resume(pool)),
         Box::new(heal::Heal::resume(pool)),
         Box::new(copies::Copies::resume(pool)),
         Box::new(rebuild::Rebuild::resume(pool)),

@@ -4,6 +4,7 @@
 //! slice is always the one that has waited longest. Slices go round the index's pages likewise.
 
 mod findings;
+mod lap;
 
 use std::time::Duration;
 
@@ -162,6 +163,9 @@ impl Job for Scrub {
         let stepped = round.step(pool);
         round.findings.note_unchecked(pool, readable);
         let Some(damaged_blocks) = stepped? else { return Ok(Stride::Worked) };
+        if let Err(error) = lap::conclude(pool, round, damaged_blocks) {
+            log::warn!("this scrub may not count towards a whole one: {error}");
+        }
         if let Some(next) = round.next(pool)? {
             self.0 = Some(next);
             return Ok(Stride::Worked);

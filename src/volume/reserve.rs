@@ -3,13 +3,19 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::extents::{self, Place};
 use super::group::Admission;
 use super::remedy::Remedies;
 use super::{Change, Committer, DataChange, Effect, Lack, Volume};
 use crate::error::{Error, Result};
+use crate::meta::{Changes, Key};
 use crate::runs::Runs;
 use crate::stripe::Claim;
+
+/// For a note's key, and for the ledger that every commit writes.
+const NOTE_OVERHEAD_BYTES: u64 = 256;
 
 /// What one try at a reservation asks for.
 #[derive(Clone, Copy)]
@@ -115,6 +121,13 @@ impl Committer<'_> {
         let result = work();
         self.volume.space.unreserve_records(record_bytes);
         result.map(Some)
+    }
+
+    /// Commits a record that the pool can do without, unless it would take the room of deletions.
+    pub fn save_note(&self, key: Key, value: Bytes) -> Result<()> {
+        let record_bytes = value.len() as u64 + NOTE_OVERHEAD_BYTES;
+        let save = || self.save(Changes::from([(key, Some(value))]));
+        self.with_record_room(record_bytes, Effect::Keeps, save)?.ok_or(Error::NoSpace)
     }
 
     /// How many blocks of a change cannot take the place of those they overwrite, and whether any

@@ -5,6 +5,7 @@ mod common;
 mod support;
 
 mod access;
+mod advice;
 mod ahead;
 mod backup;
 mod btrfs;

@@ -27,13 +27,13 @@ fn tag(path: &Path, name: &str, length: usize) -> bool {
 }
 
 /// Makes up to `most` empty files with an attribute each, and returns those that got it.
-fn add_tagged(pool: &Pool, prefix: &str, most: usize, length: usize) -> Vec<PathBuf> {
+pub fn add_tagged(pool: &Pool, prefix: &str, most: usize, length: usize) -> Vec<PathBuf> {
     let paths = (0..most).map(|number| pool.path(format!("{prefix}{number}")));
     paths.take_while(|path| fits(File::create(path)) && tag(path, "user.a", length)).collect()
 }
 
 /// Writes until not one more block is taken, and returns the length.
-fn fill_to_the_brim(path: PathBuf) -> u64 {
+pub fn fill_to_the_brim(path: PathBuf) -> u64 {
     let mut file = File::create(path).unwrap();
     for chunk in [noise(1, MIB), noise(2, BLOCK)] {
         while fits(file.write_all(&chunk)) {}

@@ -43,33 +43,6 @@ fn the_event_program_hears_of_loss_recovery_and_damage() {
 }
 
 #[test]
-fn the_next_command_mends_the_pool_when_pasted_into_a_shell() {
-    sandboxed(|| {
-        let mut pool = Pool::blank("it's a\npool", &[DISK; 6]);
-        pool.create("");
-        pool.mount("");
-        Files::write(pool.path("files"), 1);
-        let new = pool.new_disk(DISK);
-        let follow_advice = |verb: &str| {
-            let advice = pool.status()["next_command"].as_str().unwrap().to_owned();
-            assert!(advice.starts_with(&format!("twillfs {verb} ")), "{advice}");
-            pool.command("status").exits(1).says(&advice);
-            let script = format!("\"$0\"{}", advice["twillfs".len()..].replace(" NEW", " \"$1\""));
-            command("bash")
-                .args(["-c", &script, env!("CARGO_BIN_EXE_twillfs")])
-                .arg(&new)
-                .succeeds();
-            pool.await_status("nothing is left to do", |status| status["next_command"].is_null());
-            pool.command("status").succeeds();
-        };
-        pool.command("offline").arg(&pool.disks[0]).succeeds();
-        follow_advice("online");
-        pool.unplug(4);
-        follow_advice("replace");
-    });
-}
-
-#[test]
 fn metrics_follow_the_pool() {
     sandboxed(|| {
         let pool = Pool::blank("a \"pool\"", &[DISK; 4]);

@@ -92,6 +92,7 @@ fn where_neither_locks_nor_claims_reach_the_earlier_mount_gives_way() {
         });
         assert_eq!(late.unwrap_err().raw_os_error(), Some(libc::EIO));
         one.command("status").exits(2).says("another mount has written the pool");
+        assert!(one.status()["next_command"].as_str().unwrap().starts_with("twillfs unmount "));
         one.command("online").arg(&one.disks[0]).is_refused("another mount");
         two.unmount();
         one.command("unmount").finish();

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::quoting::quote;
-use super::{View, spares};
+use super::{View, refusal, room, spares};
 use crate::cli::shared::health::{has_damage, is_present, lacks_disks};
 use crate::cli::shared::output::count;
 use crate::pool::{DiskState, PoolState, Status};
@@ -35,20 +35,22 @@ pub fn meaning(view: &View) -> String {
     }
 }
 
-/// The most urgent step, if any is needed.
-pub fn next(view: &View) -> Option<Advice> {
-    let status = &view.report.status;
-    let advise = |reason: &str, command| Some(Advice { reason: reason.into(), command });
-    let present = status.disks.iter().filter(|disk| is_present(disk)).map(|disk| quote(&disk.path));
-    let present = present.collect::<Vec<_>>().join(" ");
-    let absent: Vec<_> = status.disks.iter().filter(|disk| !is_present(disk)).collect();
-    let offline = absent.iter().find(|disk| matches!(disk.state, DiskState::Offline));
-    let mountpoint = view.daemon.as_ref().map(|daemon| quote(&daemon.mountpoint));
+fn advise(reason: &str, command: String) -> Option<Advice> {
+    Some(Advice { reason: reason.into(), command })
+}
 
+/// The most urgent step, if any is needed. That for a refusal of writes comes after these.
+pub fn next(view: &View) -> Option<Advice> {
+    let (status, mountpoint) = (&view.report.status, view.quoted_mountpoint());
+    let offline = status.disks.iter().find(|disk| matches!(disk.state, DiskState::Offline));
+    let refusal = refusal::find(view).filter(|refusal| !refusal.is_meant);
     if !view.has_metadata {
         return fetch_metadata(status);
     }
-    if let (Some(disk), Some(mountpoint)) = (offline, &mountpoint) {
+    if status.obstacles.is_taken_over {
+        return refusal.map(|refusal| refusal.advice);
+    }
+    if let Some(disk) = offline.filter(|_| view.daemon.is_some()) {
         let command = format!("twillfs online {mountpoint} {}", quote(&disk.path));
         return advise("Take the offline disk back when it is ready:", command);
     }
@@ -57,68 +59,113 @@ pub fn next(view: &View) -> Option<Advice> {
     }
     if lacks_disks(status) {
         return advise(
-            "Bring the disks back, and the pool goes on unharmed. If they are gone for good, \
-             unmount it and save what is left:",
-            format!("twillfs extract {present} --to DEST"),
+            "Bring the disks back, and the pool goes on unharmed. If they are gone for good, save \
+             what is left:",
+            extraction(view),
         );
     }
-    let needs_work = !absent.is_empty() || !matches!(status.state, PoolState::Healthy);
-    let Some(mountpoint) = mountpoint else {
+    let is_healthy = status.state == PoolState::Healthy;
+    if view.daemon.is_none() {
+        let needs_work = !is_healthy || refusal.is_some() || status.obstacles.doubt.is_some();
+        return mount(status).filter(|_| needs_work);
+    }
+    if is_healthy {
+        let is_tight =
+            refusal.is_none() && view.is_nearly_full() == Some(true) && !status.read_only;
+        return room::at_hand(view).filter(|_| is_tight);
+    }
+    if status.read_only && !status.sealed {
+        return advise(
+            "A read-only pool cannot be repaired. Unmount it, and run `twillfs status` on its \
+             directories:",
+            format!("twillfs unmount {mountpoint}"),
+        );
+    }
+    replace_absent(view).or_else(|| mend(view))
+}
+
+fn present_paths(status: &Status) -> String {
+    let present = status.disks.iter().filter(|disk| is_present(disk));
+    Vec::from_iter(present.map(|disk| quote(&disk.path))).join(" ")
+}
+
+fn extraction(view: &View) -> String {
+    let extract = format!("twillfs extract {} --to DEST", present_paths(&view.report.status));
+    match view.daemon {
+        // Not `&&`: an unmount that could not save the last changes has still released the disks.
+        Some(_) => format!("twillfs unmount {}; {extract}", view.quoted_mountpoint()),
+        None => extract,
+    }
+}
+
+fn mount(status: &Status) -> Option<Advice> {
+    let present = present_paths(status);
+    let Some(doubt) = &status.obstacles.doubt else {
         let command = format!("twillfs mount {present} MNT");
-        return advise("Mount the pool, so that it can be repaired:", command)
-            .filter(|_| needs_work);
+        return advise("Mount the pool, so that it can be put right:", command);
     };
-    if needs_work && status.read_only && !status.sealed {
-        let voting = status.data_disks().filter(|disk| is_present(disk)).count();
-        let reason = if voting * 2 > status.data_disks().count() {
-            "A read-only pool cannot be repaired. Unmount it, and mount it writable:"
-        } else {
-            "A read-only pool cannot be repaired. Unmount it, and mount it with the absent disks, \
-             or with `-o force` if they are gone for good:"
-        };
-        return advise(reason, format!("twillfs unmount {mountpoint}"));
-    }
-    if let Some(disk) = absent.first() {
-        let reason = match disk.state {
-            DiskState::Missing => {
-                "A disk that returns rejoins by itself. If it is dead, replace it:"
-            }
-            _ => {
-                "If the fault is mended, `twillfs online` takes the disk back. If not, replace it:"
-            }
-        };
-        let is_shared = status.disks.iter().filter(|other| other.path == disk.path).count() > 1;
-        let old = quote(if is_shared { &disk.id } else { &disk.path });
-        return spares::advice(status, &disk.id, &mountpoint, &old)
-            .or_else(|| advise(reason, format!("twillfs replace {mountpoint} {old} NEW")));
-    }
-    if needs_work && !view.report.jobs.is_empty() {
+    let reason = format!(
+        "The pool would mount read-only, because {doubt}. Bring back any absent disks. Only if \
+         they are gone for good, go on without what they hold:"
+    );
+    advise(&reason, format!("twillfs mount -o force {present} MNT"))
+}
+
+fn replace_absent(view: &View) -> Option<Advice> {
+    let (status, mountpoint) = (&view.report.status, view.quoted_mountpoint());
+    let disk = status.disks.iter().find(|disk| !is_present(disk))?;
+    let reason = match disk.state {
+        DiskState::Missing => "A disk that returns rejoins by itself. If it is dead, replace it:",
+        _ => "If the fault is mended, `twillfs online` takes the disk back. If not, replace it:",
+    };
+    let old = view.quoted_name(disk);
+    spares::advice(status, &disk.id, &mountpoint, &old)
+        .or_else(|| advise(reason, format!("twillfs replace {mountpoint} {old} NEW")))
+}
+
+/// For a writable pool that has all its disks, and is not healthy.
+fn mend(view: &View) -> Option<Advice> {
+    let (status, mountpoint) = (&view.report.status, view.quoted_mountpoint());
+    let scrub = format!("twillfs scrub {mountpoint}");
+    if view.report.jobs.iter().any(|job| job.waiting.is_none()) {
         return advise(
             "Let the pool work, and look again:",
             format!("twillfs status {mountpoint}"),
         );
     }
-    let scrub = format!("twillfs scrub {mountpoint}");
     if status.damaged_metadata {
-        return advise(
-            "Unmount the pool, and copy its files to a new one:",
-            format!("twillfs extract {present} --to DEST"),
-        );
-    }
-    if has_damage(status) && view.report.retained.snapshots > Some(0) {
-        return advise(
-            "Delete the damaged files or restore them from elsewhere. Snapshots that are listed \
-             keep the damage until they are deleted. Then check:",
-            scrub,
-        );
+        return advise("Copy the pool's files out, and make a new one:", extraction(view));
     }
     if has_damage(status) {
+        let snapshots = match (view.report.retained.snapshots, status.snapshot_times.locked_count) {
+            (None | Some(0), _) => "",
+            (_, 0) => " Snapshots that are listed keep the damage until they are deleted.",
+            _ => {
+                " Snapshots that are listed keep the damage until they are deleted, which a locked \
+                 one cannot be before its time."
+            }
+        };
+        let reason = "Delete the damaged files or restore them from elsewhere.";
+        return advise(&format!("{reason}{snapshots} Then check:"), scrub);
+    }
+    if let Some(disk) = status.disks.iter().find(|disk| disk.state == DiskState::Rebuilding) {
+        let reason = format!(
+            "{} is not catching up. If it is full, free some space on it. Or replace it:",
+            disk.path
+        );
         return advise(
-            "Delete the damaged files or restore them from elsewhere, then check:",
-            scrub,
+            &reason,
+            format!("twillfs replace {mountpoint} {} NEW", view.quoted_name(disk)),
         );
     }
-    advise("Check and repair the pool:", scrub).filter(|_| needs_work)
+    if status.metadata_copies <= status.tolerance {
+        return advise(
+            "The metadata lacks a copy, and no other disk has room for one. Free some space on \
+             one, or add a disk:",
+            format!("twillfs add {mountpoint} NEW"),
+        );
+    }
+    advise("Check and repair the pool:", scrub)
 }
 
 /// Without the list of files, not even `extract` can save anything.

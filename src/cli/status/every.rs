@@ -11,13 +11,16 @@ use crate::pool::Unlock;
 use crate::text::plain;
 
 pub fn run(args: &Args) -> Result<u8> {
-    let (mut views, mut codes) = (Vec::new(), Vec::new());
+    let (mut views, mut silent, mut codes) = (Vec::new(), Vec::new(), Vec::new());
     for mountpoint in fuse::mountpoints() {
         let view = View::of(std::slice::from_ref(&mountpoint), Unlock::Never);
         codes.push(view.as_ref().map_or(EXIT_FAILURE, View::exit_code));
         match view {
             Ok(view) => views.push(view),
-            Err(error) => complain(format!("{}: {error:#}", plain(&mountpoint))),
+            Err(error) => {
+                complain(format!("{}: {error:#}", plain(&mountpoint)));
+                silent.push(plain(&mountpoint));
+            }
         }
     }
     if codes.is_empty() {
@@ -25,8 +28,8 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     if args.json {
         say(format!("{:#}", views.iter().map(json::render).collect::<Value>()))?;
-    } else if args.prometheus && !views.is_empty() {
-        say(prometheus::render(&views))?;
+    } else if args.prometheus && !codes.is_empty() {
+        say(prometheus::render(&views, &silent))?;
     } else if !views.is_empty() {
         say(views.iter().map(text::render).collect::<Vec<_>>().join("\n\n\n"))?;
     }

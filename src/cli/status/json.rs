@@ -1,13 +1,16 @@
 //! `status --json`. Every key here is a promise, so each is spelled out.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
-use super::{View, advice, refusal, spares};
+use super::times::{age_seconds, date};
+use super::{View, advice, hardware, refusal, spares};
 
 pub fn render(view: &View) -> Value {
     let (status, retained) = (&view.report.status, view.report.retained);
     let disks = status.disks.iter().map(|disk| {
-        json!({
+        let described = json!({
             "id": disk.id,
             "path": disk.path,
             "role": if disk.is_metadata_disk { "metadata" } else { "data" },
@@ -21,7 +24,8 @@ pub fn render(view: &View) -> Value {
             "used_bytes": view.known(disk.used_bytes),
             "behind_bytes": view.known(disk.behind_bytes),
             "holds_metadata": disk.holds_metadata,
-        })
+        });
+        hardware::add_to_json(described, disk.hardware.as_ref())
     });
     let jobs = view.report.jobs.iter().map(|job| {
         json!({
@@ -31,7 +35,11 @@ pub fn render(view: &View) -> Value {
             "waiting": job.waiting,
         })
     });
-    let refusal = refusal::find(view);
+    let (refusal, newest_taken) = (refusal::find(view), status.snapshot_times.newest_taken);
+    let last_scrub = status.last_scrub.map(|scrub| {
+        let time = Duration::from_secs(scrub.time_seconds);
+        json!({ "time": date(time), "age_seconds": age_seconds(time), "result": scrub.result.name() })
+    });
     // Without the metadata, `advice` alone knows whether any step is left.
     let mending = refusal::find(view).filter(|found| view.has_metadata && !found.is_meant);
     let mending = mending.map(|found| found.advice);
@@ -50,8 +58,15 @@ pub fn render(view: &View) -> Value {
             "total_bytes": view.known(status.space.total_bytes),
             "used_bytes": view.known(status.space.used_bytes),
             "available_bytes": view.known(status.space.available_bytes),
+            "nearly_full": view.is_nearly_full(),
         },
-        "snapshots": { "count": retained.snapshots, "held_bytes": retained.held_bytes },
+        "snapshots": {
+            "count": retained.snapshots,
+            "held_bytes": retained.held_bytes,
+            "newest_taken": newest_taken.map(date),
+            "newest_age_seconds": newest_taken.map(age_seconds),
+        },
+        "last_scrub": last_scrub,
         "clones": { "shared_bytes": retained.shared_bytes, "saved_bytes": retained.saved_bytes },
         "compression": {
             "setting": status.compressed.map(|compressed| compressed.setting.to_string()),

@@ -5,12 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::disk::label::{Found, Label, Roster};
-use crate::disk::{Host, Member, MetadataCopy, Probe, RealHost, Spare, Standing};
+use crate::disk::{Hardware, Host, Member, MetadataCopy, Probe, RealHost, Spare, Standing};
 use crate::pool::{DiskState, DiskStatus, PoolState, SpareState, SpareStatus, Status};
 use crate::text::plain;
 
 /// Opening the pool has just waited for the same disks.
 const PROBE_WAIT: Duration = Duration::from_secs(10);
+
+struct Labelled {
+    path: PathBuf,
+    label: Label,
+    hardware: Option<Hardware>,
+}
 
 /// What only the metadata knows is left at zero. `None` if no label is left either.
 pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
@@ -20,7 +26,7 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
     let identities = members.chain(roster.spares.iter().map(|spare| &spare.identity));
     let hints = identities.map(|identity| identity.path().to_owned());
     let unlisted = read(&hints.filter(|path| !listed.contains(path)).collect::<Vec<_>>());
-    found.extend(unlisted.into_iter().filter(|(_, label)| {
+    found.extend(unlisted.into_iter().filter(|Labelled { label, .. }| {
         label.roster.pool == roster.pool && !label.roster.diverged_from(&roster)
     }));
     let roster = newest(&found)?;
@@ -47,29 +53,38 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         spares: roster.spares.iter().map(|spare| describe_spare(spare, &found)).collect(),
         lacks_key: roster.envelope.is_some(),
         has_lossy_passphrase: false,
+        last_scrub: None,
+        snapshot_times: Default::default(),
+        restripe_gain_bytes: None,
         disks,
     })
 }
 
-fn read(paths: &[PathBuf]) -> Vec<(PathBuf, Label)> {
+fn read(paths: &[PathBuf]) -> Vec<Labelled> {
     let host: Arc<dyn Host> = Arc::new(RealHost::new());
     let candidates = Probe::all(&host, paths, false, PROBE_WAIT).into_iter().flatten();
     let labelled = candidates.filter_map(|candidate| match candidate.found {
-        Found::Label(label) => Some((candidate.path, label)),
+        Found::Label(label) => Some(Labelled {
+            path: candidate.path,
+            label,
+            hardware: candidate.disk.hardware().cloned(),
+        }),
         _ => None,
     });
     labelled.collect()
 }
 
-fn newest(found: &[(PathBuf, Label)]) -> Option<Roster> {
-    found.iter().map(|(_, label)| &label.roster).max_by_key(|roster| roster.age_rank()).cloned()
+fn newest(found: &[Labelled]) -> Option<Roster> {
+    found.iter().map(|disk| &disk.label.roster).max_by_key(|roster| roster.age_rank()).cloned()
 }
 
-fn describe_spare(spare: &Spare, found: &[(PathBuf, Label)]) -> SpareStatus {
-    match found.iter().find(|(_, label)| label.serial == spare.identity.serial) {
-        Some((path, _)) => {
-            SpareStatus { path: plain(path), ..SpareStatus::new(spare, SpareState::Ready) }
-        }
+fn describe_spare(spare: &Spare, found: &[Labelled]) -> SpareStatus {
+    match found.iter().find(|disk| disk.label.serial == spare.identity.serial) {
+        Some(disk) => SpareStatus {
+            path: plain(&disk.path),
+            hardware: disk.hardware.clone(),
+            ..SpareStatus::new(spare, SpareState::Ready)
+        },
         None => SpareStatus {
             reason: Some("it was not found".into()),
             ..SpareStatus::new(spare, SpareState::Missing)
@@ -77,8 +92,8 @@ fn describe_spare(spare: &Spare, found: &[(PathBuf, Label)]) -> SpareStatus {
     }
 }
 
-fn describe(member: &Member, found: &[(PathBuf, Label)]) -> DiskStatus {
-    let disk = found.iter().find(|(_, label)| label.serial == member.identity.serial);
+fn describe(member: &Member, found: &[Labelled]) -> DiskStatus {
+    let disk = found.iter().find(|disk| disk.label.serial == member.identity.serial);
     let is_current = |label: &Label| {
         member.standing == Standing::Active
             && !member.unverified
@@ -86,7 +101,7 @@ fn describe(member: &Member, found: &[(PathBuf, Label)]) -> DiskStatus {
             && label.roster.epoch >= member.label_epoch
     };
     let (state, reason) = match disk {
-        Some((_, label)) if is_current(label) => (DiskState::Online, None),
+        Some(disk) if is_current(&disk.label) => (DiskState::Online, None),
         Some(_) => (DiskState::Rebuilding, None),
         None if member.standing == Standing::Offline => {
             (DiskState::Offline, Some("it was taken offline"))
@@ -95,7 +110,7 @@ fn describe(member: &Member, found: &[(PathBuf, Label)]) -> DiskStatus {
     };
     DiskStatus {
         id: member.identity.name(),
-        path: plain(disk.map_or(member.identity.path(), |(path, _)| path)),
+        path: plain(disk.map_or(member.identity.path(), |disk| &disk.path)),
         state,
         reason: reason.map(String::from),
         warning: None,
@@ -107,5 +122,6 @@ fn describe(member: &Member, found: &[(PathBuf, Label)]) -> DiskStatus {
         behind_bytes: 0,
         holds_metadata: member.metadata == MetadataCopy::Current,
         is_metadata_disk: !member.takes_bands(),
+        hardware: disk.and_then(|disk| disk.hardware.clone()),
     }
 }

@@ -2,26 +2,32 @@
 
 mod advice;
 mod every;
+mod hardware;
 mod json;
 mod labels;
 mod prometheus;
 mod quoting;
 mod refusal;
+mod room;
 mod spares;
 mod text;
+mod times;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 
+use self::quoting::quote;
 use super::shared::output::say;
 use super::shared::passphrase::KeyFile;
 use super::shared::paths;
-use super::shared::target::{Access, Target};
+use super::shared::target::{Access, Target, widen_to_pool};
 use super::{EXIT_ATTENTION, EXIT_DATA_UNAVAILABLE, EXIT_OK};
 use crate::control::{Identity, Report};
 use crate::daemon::Unreadable;
-use crate::pool::{PoolState, Unlock};
+use crate::pool::{DiskStatus, PoolState, Unlock, is_nearly_full};
+use crate::repair::JobKind;
+use crate::text::plain;
 
 /// Show a pool's state, space, disks, jobs and damaged files, and what to do next
 ///
@@ -55,15 +61,26 @@ pub fn run(args: Args) -> Result<u8> {
     if args.pool.is_empty() {
         return every::run(&args);
     }
-    let view = View::of(&args.pool, args.key.if_given()?)?;
+    let view = View::of(&args.pool, args.key.if_given()?);
+    if view.is_err() && args.prometheus {
+        // A collector reads the text, and never the exit code.
+        say(prometheus::render([], &[name_of(&args.pool)]))?;
+    }
+    let view = view?;
     say(if args.json {
         format!("{:#}", json::render(&view))
     } else if args.prometheus {
-        prometheus::render([&view])
+        prometheus::render([&view], &[])
     } else {
         text::render(&view)
     })?;
     Ok(view.exit_code())
+}
+
+/// The mountpoint that the user meant, as a daemon there would name it. Empty for directories.
+fn name_of(typed: &[PathBuf]) -> String {
+    let [only] = typed else { return String::new() };
+    plain(widen_to_pool(only).and_then(|path| paths::mountpoint(&path)).unwrap_or(only.clone()))
 }
 
 impl View {
@@ -93,6 +110,26 @@ impl View {
             PoolState::Degraded => EXIT_ATTENTION,
             PoolState::Failed => EXIT_DATA_UNAVAILABLE,
         }
+    }
+
+    /// For a suggested command.
+    fn quoted_mountpoint(&self) -> String {
+        self.daemon.as_ref().map_or("MNT".into(), |daemon| quote(&daemon.mountpoint))
+    }
+
+    /// For a suggested command: a disk's path, or its id if another has the same.
+    fn quoted_name(&self, disk: &DiskStatus) -> String {
+        let namesakes = self.report.status.disks.iter().filter(|other| other.path == disk.path);
+        quote(if namesakes.count() > 1 { &disk.id } else { &disk.path })
+    }
+
+    /// Whether a job is getting on, so that it is worth waiting for.
+    fn is_running(&self, kind: JobKind) -> bool {
+        self.report.jobs.iter().any(|job| job.kind == kind && job.waiting.is_none())
+    }
+
+    fn is_nearly_full(&self) -> Option<bool> {
+        self.known(is_nearly_full(self.report.status.space))
     }
 
     /// For a figure that only the metadata knows.

@@ -1,7 +1,9 @@
 //! `status --prometheus`: the text format, for node_exporter's textfile collector.
 
-use super::View;
-use crate::pool::{DiskStatus, SpareState, SpareStatus};
+use super::times::age_seconds;
+use super::{View, hardware, refusal};
+use crate::disk::Hardware;
+use crate::pool::{DiskStatus, ScrubResult, SpareState, SpareStatus};
 
 #[derive(Default)]
 struct Metrics {
@@ -25,6 +27,11 @@ impl Metrics {
         }
     }
 
+    fn up(&mut self, mountpoint: &str, is_up: bool) {
+        let sample = (label("mountpoint", mountpoint), is_up.into());
+        self.family("up", "1 if the pool's daemon answered.", [sample]);
+    }
+
     /// A value that is not known has no sample.
     fn single(&mut self, name: &str, help: &str, value: Option<u64>) {
         self.family(name, help, value.map(|value| (String::new(), value)));
@@ -39,8 +46,14 @@ fn disk_labels(disk: &DiskStatus) -> String {
     label("id", &disk.id) + &label("path", &disk.path)
 }
 
-pub fn render<'a>(views: impl IntoIterator<Item = &'a View>) -> String {
+fn hardware_labels(hardware: Option<&Hardware>) -> String {
+    hardware::fields(hardware).map(|(name, value)| label(name, value.unwrap_or(""))).concat()
+}
+
+/// `silent` has the mountpoints of which nothing could be learnt, not even the pool's id.
+pub fn render<'a>(views: impl IntoIterator<Item = &'a View>, silent: &[String]) -> String {
     let mut metrics = Metrics::default();
+    silent.iter().for_each(|mountpoint| metrics.up(mountpoint, false));
     views.into_iter().for_each(|view| add_pool(&mut metrics, view));
     metrics.families.concat().join("\n")
 }
@@ -50,6 +63,7 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
     metrics.pool.clone_from(&status.pool);
 
     let mountpoint = view.daemon.as_ref().map_or("", |daemon| &daemon.mountpoint);
+    metrics.up(mountpoint, view.daemon.is_some());
     let info = label("code", &status.code) + &label("mountpoint", mountpoint);
     metrics.family("info", "The pool's code and mountpoint.", [(info, 1)]);
     let states = ["healthy", "degraded", "failed"]
@@ -77,6 +91,8 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
         metrics.single(name, help, view.known(value));
     }
 
+    add_warnings(metrics, view);
+
     let retained = view.report.retained;
     for (name, help, value) in [
         ("snapshots", "How many snapshots there are.", retained.snapshots),
@@ -101,6 +117,9 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
         })
     });
     metrics.family("disk_state", "1 for the state that a disk is in.", states);
+    let drives =
+        disks.iter().map(|it| (disk_labels(it) + &hardware_labels(it.hardware.as_ref()), 1));
+    metrics.family("disk_info", "A disk's device, model and serial number.", drives);
     let mut per_disk = |name, help, value: &dyn Fn(&DiskStatus) -> Option<u64>| {
         let samples = disks.iter().filter_map(|disk| Some((disk_labels(disk), value(disk)?)));
         metrics.family(name, help, samples);
@@ -124,6 +143,9 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
         })
     });
     metrics.family("spare_state", "1 for the state that a spare is in.", states);
+    let drives = status.spares.iter();
+    let drives = drives.map(|it| (spare_labels(it) + &hardware_labels(it.hardware.as_ref()), 1));
+    metrics.family("spare_info", "A spare's device, model and serial number.", drives);
     let sizes = status.spares.iter().map(|spare| (spare_labels(spare), spare.total_bytes));
     metrics.family("spare_size_bytes", "A spare's free space.", sizes);
     let ready = status.spares.iter().filter(|spare| spare.state == SpareState::Ready).count();
@@ -134,4 +156,32 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
     metrics.family("job_done_bytes", "What a running job has done.", done);
     let sizes = jobs().map(|(labels, job)| (labels, job.total_bytes));
     metrics.family("job_size_bytes", "What a running job has to do in all.", sizes);
+}
+
+/// What can be wrong with a pool that is healthy.
+fn add_warnings(metrics: &mut Metrics, view: &View) {
+    let status = &view.report.status;
+    let is_nearly_full = view.is_nearly_full().map(u64::from);
+    metrics.single("nearly_full", "1 if nine tenths of the space are taken.", is_nearly_full);
+    let cause = refusal::find(view).filter(|found| !found.is_meant).map(|found| found.cause);
+    let causes =
+        refusal::UNMEANT_CAUSES.map(|it| (label("cause", it), u64::from(cause == Some(it))));
+    metrics.family("writes_refused", "1 for why a pool that should take writes does not.", causes);
+
+    let (scrub, newest) = (status.last_scrub, status.snapshot_times.newest_taken);
+    let results = scrub.into_iter().flat_map(|scrub| {
+        ScrubResult::ALL.map(|it| (label("result", it.name()), u64::from(it == scrub.result)))
+    });
+    metrics.family("last_scrub_result", "1 for how the last whole scrub ended.", results);
+    for (name, help, value) in [
+        ("last_scrub_timestamp_seconds", "When that was.", scrub.map(|it| it.time_seconds)),
+        (
+            "newest_snapshot_timestamp_seconds",
+            "When the newest snapshot was taken.",
+            newest.map(|it| it.as_secs()),
+        ),
+        ("newest_snapshot_age_seconds", "How long ago that was.", newest.map(age_seconds)),
+    ] {
+        metrics.single(name, help, value);
+    }
 }

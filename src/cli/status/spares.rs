@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::advice::Advice;
+use super::hardware;
 use super::quoting::quote;
 use crate::cli::shared::output::{Align, table};
 use crate::pool::{SpareState, SpareStatus, Status};
@@ -39,7 +40,7 @@ fn warning(spare: &SpareStatus) -> Option<String> {
 
 pub fn json(status: &Status) -> Value {
     let describe = |spare: &SpareStatus| {
-        json!({
+        let described = json!({
             "id": spare.id,
             "path": spare.path,
             "role": if spare.is_metadata_disk { "metadata" } else { "data" },
@@ -49,7 +50,8 @@ pub fn json(status: &Status) -> Value {
             "total_bytes": spare.total_bytes,
             "replaces": spare.duty.as_ref().map(|duty| &duty.member),
             "replaces_in_seconds": spare.duty.as_ref().map(|duty| duty.in_seconds),
-        })
+        });
+        hardware::add_to_json(described, spare.hardware.as_ref())
     };
     status.spares.iter().map(describe).collect()
 }

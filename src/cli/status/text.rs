@@ -1,16 +1,21 @@
 //! `status` for people.
 
-use super::{View, advice, refusal, spares};
+use std::time::Duration;
+
+use super::times::ago;
+use super::{View, advice, hardware, refusal, room, spares};
 use crate::cli::shared::health::{describe_damage, has_damage, warning};
 use crate::cli::shared::output::{Align, count, table};
 use crate::fs::transfer::Incoming;
-use crate::pool::{DiskStatus, LOSSY_PASSPHRASE};
+use crate::pool::{DiskStatus, LOSSY_PASSPHRASE, LastScrub};
 use crate::repair::JobStatus;
 use crate::text::size;
 use crate::volume::Compressed;
 
 pub fn render(view: &View) -> String {
-    let mut sections = vec![summary(view), disk_table(view)];
+    let tables = [Some(disk_table(view)), hardware::section(&view.report.status)];
+    let mut sections =
+        Vec::from_iter([Some(summary(view)), extras(view)].into_iter().chain(tables).flatten());
     let warnings = view.report.status.disks.iter().filter_map(warning);
     sections.extend(warnings.map(|warning| format!("Warning: {warning}.")));
     if view.daemon.is_some() && view.report.status.has_lossy_passphrase {
@@ -21,9 +26,16 @@ pub fn render(view: &View) -> String {
         sections.push(describe_damage(&view.report));
     }
     // What to do about absent disks is said in more detail below.
-    if let Some(refusal) = refusal::find(view).filter(|refusal| refusal.cause != "unavailable") {
-        let advice = refusal.advice;
-        sections.push(format!("Writes are refused. {}\n  {}", advice.reason, advice.command));
+    match refusal::find(view) {
+        Some(refusal) if refusal.cause != "unavailable" => {
+            let advice = refusal.advice;
+            sections.push(format!("Writes are refused. {}\n  {}", advice.reason, advice.command));
+        }
+        None if view.is_nearly_full() == Some(true) => {
+            sections
+                .push(format!("The pool is nearly full. {}, or grow it.", room::deletion(view)));
+        }
+        _ => {}
     }
     if let Some(advice) = advice::next(view) {
         sections.push(format!("{}\n  {}", advice.reason, advice.command));
@@ -59,43 +71,62 @@ fn summary(view: &View) -> String {
         ),
     ];
     lines.extend(view.known(figures).into_iter().flatten());
-    let retained = view.report.retained;
-    if let Some(snapshots) = retained.snapshots.filter(|&snapshots| snapshots > 0) {
-        let held = retained.held_bytes.map_or("?".into(), size);
-        lines.push(format!("Past   {}, with {held} of old data", count(snapshots, "snapshot")));
-    }
-    if let (Some(shared @ 1..), Some(saved)) = (retained.shared_bytes, retained.saved_bytes) {
-        lines.push(format!("Clones {} shared, which saves {}", size(shared), size(saved)));
-    }
-    lines.extend(status.compressed.filter(|it| *it != Compressed::default()).map(compression_line));
-    if status.disks.iter().any(|disk| disk.is_metadata_disk) {
-        lines.extend(view.known(format!(
-            "Index  {}; copies on metadata disks: {} of {}",
-            size(status.metadata_bytes),
-            status.fast_copies(),
-            status.metadata_copies
-        )));
-    }
-    if !status.features.is_empty() {
-        lines.push(format!("Uses   {}", status.features.join(", ")));
-    }
+    lines.extend(view.known(scrub_line(status.last_scrub)));
     lines.extend(view.report.jobs.iter().map(job_line));
-    lines.extend(view.report.incoming.iter().map(incoming_line));
     lines.join("\n")
 }
 
-fn compression_line(compressed: Compressed) -> String {
-    let (data, stored) = (size(compressed.data_bytes), size(compressed.stored_bytes));
-    let figures = compressed.ratio().map(|it| format!("; {data} are stored in {stored}, {it:.2}×"));
-    format!("Packs  new data: {}{}", compressed.setting, figures.unwrap_or_default())
+fn scrub_line(last: Option<LastScrub>) -> String {
+    let Some(scrub) = last else { return "Scrub  no whole one is on record".into() };
+    let when = ago(Duration::from_secs(scrub.time_seconds));
+    format!("Scrub  {}; last checked whole {when}", scrub.result.name())
 }
 
-fn incoming_line(incoming: &Incoming) -> String {
+/// The lines that only some pools have.
+fn extras(view: &View) -> Option<String> {
+    let (status, retained) = (&view.report.status, view.report.retained);
+    let snapshots = retained.snapshots.filter(|&count| count > 0).map(|count| {
+        let newest = status.snapshot_times.newest_taken;
+        let newest = newest.map(|taken| format!(", the newest taken {}", ago(taken)));
+        let held = retained.held_bytes.map_or("?".into(), size);
+        format!("{count}{}, with {held} of old data", newest.unwrap_or_default())
+    });
+    let clones = retained.shared_bytes.filter(|&bytes| bytes > 0).zip(retained.saved_bytes);
+    let clones = clones
+        .map(|(shared, saved)| format!("{} shared, which saves {}", size(shared), size(saved)));
+    let metadata = view.known(format!(
+        "{}; copies on metadata disks: {} of {}",
+        size(status.metadata_bytes),
+        status.fast_copies(),
+        status.metadata_copies
+    ));
+    let lines = [
+        ("Snapshots", snapshots),
+        ("Clones", clones),
+        (
+            "Compression",
+            status.compressed.filter(|it| *it != Compressed::default()).map(compression),
+        ),
+        ("Metadata", metadata.filter(|_| status.disks.iter().any(|disk| disk.is_metadata_disk))),
+        ("Features", Some(status.features.join(", ")).filter(|names| !names.is_empty())),
+        ("Receiving", view.report.incoming.as_ref().map(incoming)),
+    ];
+    let lines = lines.into_iter().filter_map(|(label, text)| Some(format!("{label:<13}{}", text?)));
+    Some(Vec::from_iter(lines).join("\n")).filter(|lines| !lines.is_empty())
+}
+
+fn compression(compressed: Compressed) -> String {
+    let (data, stored) = (size(compressed.data_bytes), size(compressed.stored_bytes));
+    let figures = compressed.ratio().map(|it| format!("; {data} are stored in {stored}, {it:.2}×"));
+    format!("new data: {}{}", compressed.setting, figures.unwrap_or_default())
+}
+
+fn incoming(incoming: &Incoming) -> String {
     let (name, bytes) = (&incoming.name, size(incoming.data_bytes));
     if incoming.is_landing {
-        return format!("Copy   the snapshot {name} is whole, and is being put in place");
+        return format!("the snapshot {name} is whole, and is being put in place");
     }
-    format!("Copy   {bytes} of the snapshot {name} have come; `receive --abort` frees them")
+    format!("{bytes} of the snapshot {name} have come; `receive --abort` frees them")
 }
 
 fn job_line(job: &JobStatus) -> String {

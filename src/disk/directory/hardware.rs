@@ -2,8 +2,8 @@
 //!
 //! Only their own tables are read, so no drive is woken.
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fmt, fs};
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,14 @@ pub struct Hardware {
     /// Of the drive under any partition or mapping. Those of several are joined by commas.
     pub model: Option<String>,
     pub serial: Option<String>,
+}
+
+impl fmt::Display for Hardware {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}", self.device)?;
+        self.model.iter().try_for_each(|model| write!(out, ", {model}"))?;
+        self.serial.iter().try_for_each(|serial| write!(out, ", serial number {serial}"))
+    }
 }
 
 /// A block device's folder in sysfs.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::State;
 use crate::disk::label::{self, Found};
-use crate::disk::{Disk, Standing};
+use crate::disk::{Disk, DiskSet, Standing};
 
 #[derive(Debug, thiserror::Error)]
 #[error("another mount has written the pool; unmount this one")]
@@ -47,6 +47,12 @@ impl Tenure {
             }
             _ => Ok(()),
         }
+    }
+}
+
+impl DiskSet {
+    pub fn is_taken_over(&self) -> bool {
+        self.state.lock().is_taken_over
     }
 }
 

@@ -51,6 +51,14 @@ impl Pool {
         listed.iter().map(|spare| (spare.clone(), seat(spare).unwrap_or(NOT_FOUND))).collect()
     }
 
+    /// The serial of every spare, and the drive of each that is ready.
+    pub(in crate::pool) fn spare_drives(&self) -> impl Iterator<Item = (u64, Option<Arc<Drive>>)> {
+        self.seats().into_iter().map(|(spare, seat)| match seat {
+            Seat::Ready { drive, .. } => (spare.identity.serial, Some(drive)),
+            _ => (spare.identity.serial, None),
+        })
+    }
+
     /// Tells of a spare that can no longer be used, or can again.
     pub(super) fn set_seat(&self, spare: &Identity, seat: Seat) {
         let old = self.spares.lock().seats.insert(spare.serial, seat.clone());

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::seats::Seat;
-use crate::disk::{Role, Spare};
+use crate::disk::{Hardware, Role, Spare};
 use crate::pool::Pool;
 use crate::text::{plain, size};
 
@@ -18,6 +18,8 @@ pub struct SpareStatus {
     pub total_bytes: u64,
     pub is_metadata_disk: bool,
     pub duty: Option<Duty>,
+    #[serde(default)]
+    pub hardware: Option<Hardware>,
 }
 
 /// The absent member whose place a spare is to take, unless that returns first.
@@ -60,6 +62,7 @@ impl SpareStatus {
             total_bytes: spare.capacity_bytes,
             is_metadata_disk: spare.role == Role::Metadata,
             duty: None,
+            hardware: None,
         }
     }
 }
@@ -85,6 +88,7 @@ impl Pool {
                     member: vacancy.member.identity.name(),
                     in_seconds: vacancy.due.saturating_sub(now).as_secs_f64().ceil() as u64,
                 }),
+                hardware: self.hardware(&spare.identity),
                 ..SpareStatus::new(&spare, state)
             }
         };

@@ -182,3 +182,25 @@ fn the_widest_pool_of_the_largest_disks_works() {
     site.settle();
     site.assert_survives(&[2, 3]);
 }
+
+#[test]
+fn lost_redundancy_names_a_disk_that_left_or_none() {
+    let named = |site: &Site| {
+        site.pool.observe();
+        let events = site.pool.take_events().into_iter();
+        Vec::from_iter(events.filter(|it| it.kind == EventKind::RedundancyLost).map(|it| it.disk))
+    };
+    // A commit finds the disk gone, and a later one has begun to take on its copy before anybody looks.
+    let mut site = Site::usual();
+    let holder = site.holders()[0];
+    site.pull(holder);
+    site.work();
+    let taker =
+        *site.pool.disks().online().difference(&site.pool.disks().holders()).last().unwrap();
+    site.pool.disks().edit_member(taker, |it| it.metadata = crate::disk::MetadataCopy::Behind(0));
+    assert_eq!(named(&site), [Some(site.path(holder))]);
+
+    let mut site = Site::usual();
+    site.replace(1);
+    assert_eq!(named(&site), [None]);
+}

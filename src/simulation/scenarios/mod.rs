@@ -36,5 +36,6 @@ mod site;
 mod snapshots;
 mod space;
 mod spares;
+mod telling;
 mod threads;
 mod transfers;
