@@ -80,6 +80,9 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    if let Some(code) = crate::fuse::run_as_invalidator() {
+        return code;
+    }
     crate::daemon::tune();
     crate::daemon::log_if_asked();
     let outcome = match parse() {

@@ -113,7 +113,6 @@ fn run(
     signals: Signals,
     parent: Option<Parent>,
 ) -> Result<()> {
-    service.attach(mount.cache());
     let (stop, stops) = mpsc::channel();
     let daemon = Arc::new(Daemon {
         service: service.clone(),

@@ -4,7 +4,7 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::RwLock;
@@ -15,7 +15,6 @@ use super::snapshots;
 use super::transfer::Sessions;
 use crate::control::{DamagedFiles, Progress, Reply, Report, Request, Tell};
 use crate::fs::Filesystem;
-use crate::fuse::KernelCache;
 use crate::pool::{DiskState, Pool};
 use crate::repair::{JobKind, Repair};
 use crate::text::plain;
@@ -26,7 +25,6 @@ pub(crate) struct Service {
     filesystem: Option<Arc<Filesystem>>,
     repair: Arc<Repair>,
     damage: Arc<DamageNames>,
-    kernel: OnceLock<KernelCache>,
     transfers: Sessions,
     /// `None` once closed. Requests that change the pool hold this, so that closing waits for them.
     drivers: RwLock<Option<Drivers>>,
@@ -46,7 +44,6 @@ impl Service {
             pool,
             filesystem,
             damage: Arc::default(),
-            kernel: OnceLock::new(),
             transfers: Sessions::default(),
             drivers: RwLock::new(Some(Drivers::default())),
         }
@@ -58,16 +55,6 @@ impl Service {
 
     pub fn filesystem(&self) -> Result<&Arc<Filesystem>> {
         self.filesystem.as_ref().context("the pool's files cannot be read; see `twillfs status`")
-    }
-
-    /// Comes before the first request, if the pool is mounted.
-    pub fn attach(&self, kernel: KernelCache) {
-        self.kernel.get_or_init(|| kernel);
-    }
-
-    /// Whoever changes files for a command must tell it.
-    pub fn kernel(&self) -> KernelCache {
-        self.kernel.get().cloned().unwrap_or_default()
     }
 
     pub(super) fn transfers(&self) -> &Sessions {

@@ -7,6 +7,7 @@
 mod acl;
 mod allocate;
 mod attributes;
+mod cache;
 mod copy;
 mod data;
 mod directory;
@@ -30,9 +31,10 @@ mod xattr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub use self::acl::ACCESS_ACL;
+pub use self::cache::Cache;
 pub use self::error::{Error, Result};
 pub use self::flags::{Act, Flags};
 use self::lifetime::Holds;
@@ -40,10 +42,11 @@ use self::locks::Locks;
 use self::records::{INODE_COUNTER_KEY, Inode, inode_key};
 use self::snapshots::Naming;
 pub use self::snapshots::{
-    Difference, Fate, Restore, SNAPSHOT_DIRECTORY, in_snapshot, require_live,
+    Difference, Fate, Restore, SNAPSHOT_DIRECTORY, in_snapshot, require_live, serial_number,
 };
 use self::transaction::Transaction;
 use self::transfer::Replica;
+pub use self::transfer::Transition;
 pub use self::types::*;
 use crate::codec;
 use crate::meta::Records;
@@ -61,6 +64,7 @@ pub struct Filesystem {
     holds: Mutex<Holds>,
     naming: Naming,
     replica: Replica,
+    cache: RwLock<Option<Arc<dyn Cache>>>,
     /// Stamped on new inodes. A crash can forget a number that a file handle still names.
     generation: u32,
 }
@@ -94,6 +98,7 @@ impl Filesystem {
             holds: Mutex::default(),
             naming: Naming::default(),
             replica: Replica::default(),
+            cache: RwLock::default(),
         };
         filesystem.volume.note_clock();
         filesystem.recover_transfer();

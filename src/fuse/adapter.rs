@@ -3,34 +3,35 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{
-    Errno, Generation, INodeNo, InitFlags, KernelConfig, ReplyAttr, ReplyEmpty, ReplyEntry,
-    ReplyWrite, ReplyXattr,
+    Errno, Generation, InitFlags, KernelConfig, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyWrite,
+    ReplyXattr, Request,
 };
 
+use super::cache::KernelCache;
 use super::caller::Caller;
 use super::connection::Connection;
 use super::convert::file_attr;
 use super::lanes::Lane;
 use super::listing::Listed;
-use super::opens::Exposed;
 use super::pages::Pages;
 use super::room::Awaited;
 use super::statfs::Gauge;
 use super::syncs::Syncs;
 use super::turns::Turns;
-use super::{CHANGING_THREADS, READING_THREADS, THREADS};
+use super::{CHANGING_THREADS, EVICTING_THREADS, MountOptions, READING_THREADS, THREADS};
 use crate::fs::{
     ACCESS_ACL, Attributes, Filesystem, InodeId, Result, SET_GROUP_ID, SetAttributes, XattrMode,
 };
 
-/// Every change comes through the kernel, so what it has cached cannot go stale.
+/// The kernel is told of every change that does not come through it.
 pub const TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-const MAX_REQUEST_BYTES: u32 = 1 << 20;
+pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// With this many requests out, recent kernels leave the dirty pages of further files behind, even
 /// in `syncfs`. The kernel's limit on dirty pages is what bounds the queue.
 const MAX_BACKGROUND_REQUESTS: u16 = u16::MAX;
@@ -55,32 +56,35 @@ pub struct Adapter {
     pub listed: Listed,
     pub changes: Lane<Adapter>,
     reads: Lane<Adapter>,
-    /// Entered from `changes`. An eviction waits for pages to be written, so only one may run.
+    /// An eviction waits for pages to be written, so these never fill `changes`.
     pub evictions: Lane<Adapter>,
-    pub exposed: Arc<Exposed>,
+    /// Requests that wait for a landing to end.
+    pub held: Lane<Adapter>,
+    pub cache: Arc<KernelCache>,
     pub capabilities: InitFlags,
     syncs_names: bool,
     syncs: Syncs,
 }
 
 impl Adapter {
-    pub fn new(filesystem: Arc<Filesystem>, syncs_names: bool) -> Adapter {
+    pub fn new(filesystem: Arc<Filesystem>, mountpoint: &Path, options: &MountOptions) -> Adapter {
         let connection = Arc::<Connection>::default();
         let turns = Arc::new(Turns::new(THREADS, connection.clone()));
         Adapter {
             filesystem,
             pages: Arc::new(Pages::new(turns.clone())),
             turns,
+            cache: Arc::new(KernelCache::new(connection.clone(), mountpoint, options.allow_other)),
             connection,
             awaited: Awaited::default(),
             gauge: Gauge::default(),
             listed: Listed::default(),
             changes: Lane::new(CHANGING_THREADS, |this| this.turns.heed_roll_call()),
             reads: Lane::new(READING_THREADS, |this| this.turns.heed_roll_call()),
-            evictions: Lane::new(1, |this| this.turns.heed_roll_call()),
-            exposed: Arc::default(),
+            evictions: Lane::new(EVICTING_THREADS, |this| this.turns.heed_roll_call()),
+            held: Lane::new(1, |this| this.turns.heed_roll_call()),
             capabilities: InitFlags::empty(),
-            syncs_names,
+            syncs_names: options.syncs_names(),
             syncs: Syncs::default(),
         }
     }
@@ -95,9 +99,12 @@ impl Adapter {
     }
 
     /// Answers a request that changes the pool, and so may wait for a commit.
-    pub fn change(&self, answer: impl FnOnce(&Adapter) + Send + 'static) {
-        let _turn = self.turns.begin();
-        self.changes.run(self, 0, answer);
+    pub fn change(&self, request: &Request, answer: impl FnOnce(&Adapter) + Send + 'static) {
+        let (_turn, thread) = (self.turns.begin(), request.pid());
+        self.changes.run(self, 0, move |this| {
+            let _unsent = this.cache.begin_reply(thread);
+            answer(this);
+        });
     }
 
     /// Answers a request about a file's contents, which may wait for a disk or for a writer.
@@ -123,12 +130,12 @@ impl Adapter {
     pub fn drop_privileges(
         &self,
         caller: Caller,
-        inode: INodeNo,
+        inode: InodeId,
         is_unprivileged: bool,
     ) -> Result<()> {
         let is_outsider = |file: &Attributes| caller.may_not_keep_setgid(file);
-        if is_unprivileged && self.filesystem.drop_privileges(inode.0, is_outsider)? {
-            self.connection.expire_attributes(inode.0);
+        if is_unprivileged && self.filesystem.drop_privileges(inode, is_outsider)? {
+            self.connection.expire_attributes(inode);
         }
         Ok(())
     }
@@ -143,7 +150,7 @@ impl Adapter {
     /// may predate a later lookup. Asking spares the daemon a count for every cached inode.
     pub fn delete_if_evicted(&self, inode: InodeId) {
         if self.filesystem.is_orphan(inode)
-            && !self.connection.is_cached(inode)
+            && !self.connection.expire_attributes(inode)
             && let Err(error) = self.filesystem.forget(inode)
         {
             log::debug!("inode {inode} keeps its space for now: {error}");

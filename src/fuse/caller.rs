@@ -22,6 +22,11 @@ impl Caller {
         self.uid == Some(0)
     }
 
+    /// Root and the daemon's own user need no permission to see what the pool holds.
+    pub fn reads_the_disks(self) -> bool {
+        self.is_root() || self.uid == Some(rustix::process::geteuid().as_raw())
+    }
+
     pub fn owns(self, file: &Attributes) -> bool {
         self.uid == Some(file.uid)
     }

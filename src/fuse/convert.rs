@@ -3,8 +3,8 @@
 use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, TimeOrNow};
 
 use crate::fs::{
-    Allocation, Attributes, Error, InodeId, Kind, NewInode, Owner, RenameMode, Result, SetTime,
-    XattrMode,
+    Allocation, Attributes, Error, Kind, NewInode, Owner, RenameMode, Result, SetTime, XattrMode,
+    serial_number,
 };
 use crate::volume::BLOCK_BYTES;
 
@@ -32,13 +32,19 @@ pub fn file_type(kind: Kind) -> FileType {
     KINDS[kind as usize].1
 }
 
+/// The part of `st_mode` that gives the kind.
+pub fn type_bits(kind: Kind) -> u32 {
+    KINDS[kind as usize].2
+}
+
 /// The `d_type` of a directory entry.
 pub fn entry_type(kind: Kind) -> u32 {
-    KINDS[kind as usize].2 >> libc::S_IFMT.trailing_zeros()
+    type_bits(kind) >> libc::S_IFMT.trailing_zeros()
 }
 
 pub fn file_attr(attributes: &Attributes) -> FileAttr {
     FileAttr {
+        ino: INodeNo(serial_number(attributes.inode)),
         size: attributes.size_bytes,
         blocks: attributes.blocks * (BLOCK_BYTES as u64 / SECTOR_BYTES),
         atime: attributes.accessed.into(),
@@ -49,36 +55,8 @@ pub fn file_attr(attributes: &Attributes) -> FileAttr {
         uid: attributes.uid,
         gid: attributes.gid,
         rdev: attributes.device,
-        ..bare_attr(attributes.inode, attributes.kind)
-    }
-}
-
-/// Inode zero tells the kernel to remember that a name does not exist.
-pub fn absent_attr() -> FileAttr {
-    bare_attr(0, Kind::File)
-}
-
-/// An impossible size makes the kernel list a name without caching anything about it.
-pub fn unknown_attr(inode: InodeId, kind: Kind) -> FileAttr {
-    FileAttr { size: u64::MAX, ..bare_attr(inode, kind) }
-}
-
-fn bare_attr(inode: InodeId, kind: Kind) -> FileAttr {
-    let epoch = std::time::UNIX_EPOCH;
-    FileAttr {
-        ino: INodeNo(inode),
-        size: 0,
-        blocks: 0,
-        atime: epoch,
-        mtime: epoch,
-        ctime: epoch,
-        crtime: epoch,
-        kind: file_type(kind),
-        perm: 0,
-        nlink: 0,
-        uid: 0,
-        gid: 0,
-        rdev: 0,
+        crtime: std::time::UNIX_EPOCH,
+        kind: file_type(attributes.kind),
         blksize: PREFERRED_IO_BYTES,
         flags: 0,
     }

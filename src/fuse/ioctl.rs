@@ -119,7 +119,7 @@ impl Adapter {
             Err(errno) => reply.error(errno),
         };
         self.changes.run(self, 0, move |this| {
-            if this.exposed.has(inode) {
+            if this.cache.writers.may_be_mapped(inode) {
                 this.evictions.run(this, 0, move |this| answer(set(this, true)));
             } else {
                 answer(set(this, false));

@@ -5,21 +5,19 @@
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
-use std::mem;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
-use fuser::{Generation, ReplyDirectoryPlus, RequestId};
+use fuser::{ReplyDirectoryPlus, RequestId};
 use parking_lot::Mutex;
 
-use super::adapter::{Adapter, TIMEOUT, generation};
-use super::convert::{self, file_attr};
-use crate::fs::{Entry, InodeId, Kind, Result};
+use super::adapter::Adapter;
+use super::convert;
+use super::entry::ENTRY_BYTES;
+use crate::fs::{Entry, InodeId, Kind, Result, serial_number};
 
-/// A `fuse_entry_out`. All zeros, it tells the kernel nothing.
-const ATTRIBUTES_BYTES: usize = 128;
 /// Where the name begins in a `fuse_direntplus`.
-const NAME_OFFSET: usize = ATTRIBUTES_BYTES + 24;
+const NAME_OFFSET: usize = ENTRY_BYTES + 24;
 /// The attributes of a smaller directory cost less than a few requests for them would.
 const LARGE_ENTRIES: u64 = 256;
 /// The kernel stops trusting the attributes of each file that is read or written.
@@ -55,32 +53,16 @@ impl Listed {
 
 impl Adapter {
     pub fn list(&self, id: RequestId, directory: InodeId, after: u64, reply: ReplyDirectoryPlus) {
-        let room_bytes = reply.remaining_capacity();
-        if usize::BITS == 64 && self.listed.renew(directory, Instant::now()) {
-            match self.bare_listing(directory, after, room_bytes) {
-                Ok(bytes) => {
-                    // fuser cannot give a name without attributes, and answers EIO if its reply is
-                    // dropped. An unused one owns only a reference count, which 64 bits never fill.
-                    mem::forget(reply);
-                    self.connection.answer(id, &bytes);
-                }
-                Err(error) => reply.error(error.into()),
+        let mut page = Page::new(reply.remaining_capacity());
+        let filled = self.dots(directory, after).and_then(|dots| {
+            if self.listed.renew(directory, Instant::now()) {
+                self.fill_bare(&mut page, directory, after, dots)
+            } else {
+                self.fill_with_attributes(&mut page, directory, after, dots)
             }
-            return;
-        }
-        let entries = self.dots(directory, after).and_then(|mut entries| {
-            entries.extend(self.filesystem.read_directory(directory, after, most(room_bytes))?);
-            Ok(entries)
         });
-        match entries {
-            Ok(entries) if entries.is_empty() => {
-                let size = self.filesystem.attributes(directory).map(|found| found.size_bytes);
-                if size.is_ok_and(|count| count >= LARGE_ENTRIES) {
-                    self.listed.add(directory, Instant::now());
-                }
-                reply.ok();
-            }
-            Ok(entries) => self.reply_with_attributes(reply, entries),
+        match filled {
+            Ok(()) => self.connection.answer(id, &page.bytes, reply),
             Err(error) => reply.error(error.into()),
         }
     }
@@ -94,48 +76,86 @@ impl Adapter {
         [(1, "."), (2, "..")].into_iter().skip(after.min(2) as usize).map(entry).collect()
     }
 
-    /// A `fuse_direntplus` for as many entries as fit.
-    fn bare_listing(&self, directory: InodeId, after: u64, room_bytes: usize) -> Result<Vec<u8>> {
-        let (mut bytes, mut is_full) = (Vec::with_capacity(room_bytes), false);
-        let mut add = |name: &OsStr, inode: InodeId, kind: Kind, cookie: u64| {
-            let end = (bytes.len() + NAME_OFFSET + name.len()).next_multiple_of(size_of::<u64>());
-            is_full |= end > room_bytes;
-            if is_full {
-                return;
-            }
-            bytes.extend_from_slice(&[0; ATTRIBUTES_BYTES]);
-            bytes.extend_from_slice([inode, cookie].map(u64::to_ne_bytes).as_flattened());
-            let length_and_type = [name.len() as u32, convert::entry_type(kind)];
-            bytes.extend_from_slice(length_and_type.map(u32::to_ne_bytes).as_flattened());
-            bytes.extend_from_slice(name.as_bytes());
-            bytes.resize(end, 0);
-        };
-        for dot in self.dots(directory, after)? {
-            add(&dot.name, dot.inode, dot.kind, dot.cookie);
-        }
-        self.filesystem.visit_directory(directory, after, most(room_bytes), add)?;
-        Ok(bytes)
+    fn fill_bare(
+        &self,
+        page: &mut Page,
+        directory: InodeId,
+        after: u64,
+        dots: Vec<Entry>,
+    ) -> Result<()> {
+        dots.iter().for_each(|dot| _ = page.add(&dot.name, dot.inode, dot.kind, dot.cookie));
+        self.filesystem.visit_directory(
+            directory,
+            after,
+            page.most(),
+            |name, inode, kind, cookie| {
+                page.add(name, inode, kind, cookie);
+            },
+        )
     }
 
-    fn reply_with_attributes(&self, mut reply: ReplyDirectoryPlus, entries: Vec<Entry>) {
+    fn fill_with_attributes(
+        &self,
+        page: &mut Page,
+        directory: InodeId,
+        after: u64,
+        mut entries: Vec<Entry>,
+    ) -> Result<()> {
+        entries.extend(self.filesystem.read_directory(directory, after, page.most())?);
+        if entries.is_empty() {
+            let size = self.filesystem.attributes(directory).map(|found| found.size_bytes);
+            if size.is_ok_and(|count| count >= LARGE_ENTRIES) {
+                self.listed.add(directory, Instant::now());
+            }
+            return Ok(());
+        }
         self.filesystem.prefetch_inodes(&entries);
-        for entry in entries {
+        for Entry { name, inode, kind, cookie } in entries {
+            let Some(place) = page.add(&name, inode, kind, cookie) else { break };
             // One unreadable inode must not hide the rest of the directory.
-            let (attr, generation) = match self.filesystem.attributes(entry.inode) {
-                Ok(attributes) => (file_attr(&attributes), generation(&attributes)),
-                Err(_) => (convert::unknown_attr(entry.inode, entry.kind), Generation(0)),
-            };
-            if reply.add(attr.ino, entry.cookie, entry.name, &TIMEOUT, &attr, generation) {
-                break;
+            let attributes = self.filesystem.attributes(inode).ok();
+            if let Some(entry) = attributes.and_then(|found| self.encode_entry(&found)) {
+                place.copy_from_slice(&entry);
             }
         }
-        reply.ok();
+        Ok(())
     }
 }
 
-/// The most entries that fit in an answer.
-fn most(room_bytes: usize) -> usize {
-    (room_bytes / (NAME_OFFSET + size_of::<u64>())).max(1)
+/// One answer: a `fuse_direntplus` for as many entries as fit.
+struct Page {
+    bytes: Vec<u8>,
+    room_bytes: usize,
+    is_full: bool,
+}
+
+impl Page {
+    fn new(room_bytes: usize) -> Page {
+        Page { bytes: Vec::with_capacity(room_bytes), room_bytes, is_full: false }
+    }
+
+    /// The most entries that can fit.
+    fn most(&self) -> usize {
+        (self.room_bytes / (NAME_OFFSET + size_of::<u64>())).max(1)
+    }
+
+    /// Returns the place for the entry's attributes, if it fits.
+    fn add(&mut self, name: &OsStr, inode: InodeId, kind: Kind, cookie: u64) -> Option<&mut [u8]> {
+        let (start, bytes) = (self.bytes.len(), &mut self.bytes);
+        let end = (start + NAME_OFFSET + name.len()).next_multiple_of(size_of::<u64>());
+        self.is_full |= end > self.room_bytes;
+        if self.is_full {
+            return None;
+        }
+        bytes.extend_from_slice(&[0; ENTRY_BYTES]);
+        bytes
+            .extend_from_slice([serial_number(inode), cookie].map(u64::to_ne_bytes).as_flattened());
+        let length_and_type = [name.len() as u32, convert::entry_type(kind)];
+        bytes.extend_from_slice(length_and_type.map(u32::to_ne_bytes).as_flattened());
+        bytes.extend_from_slice(name.as_bytes());
+        bytes.resize(end, 0);
+        Some(&mut bytes[start..][..ENTRY_BYTES])
+    }
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ mod cache;
 mod caller;
 mod connection;
 mod convert;
+mod entry;
 mod helper;
 mod ioctl;
 mod kernel;
@@ -23,6 +24,7 @@ mod syscall;
 mod table;
 mod turns;
 mod unmount;
+mod writers;
 
 use std::fs::File;
 use std::io;
@@ -35,7 +37,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use fuser::{Config, Session, SessionACL};
 
 use self::adapter::Adapter;
-pub use self::cache::KernelCache;
+pub use self::cache::{has_half_dead_invalidator, run_as_invalidator};
 pub use self::options::MountOptions;
 pub use self::pages::{Pages, fetch_pages};
 pub use self::table::{MountEntry, find_mount, mountpoint_above, mountpoints};
@@ -49,8 +51,9 @@ const DEVICE: &str = "/dev/fuse";
 /// The most threads that change the pool, and that read files, at one time.
 const CHANGING_THREADS: usize = 8;
 const READING_THREADS: usize = 12;
-/// One more waits for `fsync`, and the rest are always there for names and attributes.
-const THREADS: usize = CHANGING_THREADS + READING_THREADS + 1 + 7;
+const EVICTING_THREADS: usize = CHANGING_THREADS / 2;
+/// One more waits for `fsync` and one for a landing, and the rest are for names and attributes.
+const THREADS: usize = CHANGING_THREADS + READING_THREADS + 2 + 7;
 /// The kernel's default of 128 KiB would reach only two stripes at a time.
 const READ_AHEAD_KIB: usize = 4096;
 
@@ -59,7 +62,6 @@ pub struct Mount {
     session: JoinHandle<io::Result<()>>,
     device: u64,
     pages: Arc<Pages>,
-    cache: KernelCache,
 }
 
 /// Fails with the remedy if this user cannot mount here.
@@ -86,8 +88,8 @@ pub fn mount(
     // A sealed pool refuses changes itself, so that it takes them again once unsealed.
     options.read_only |= !filesystem.volume().may_write();
     filesystem.keep_until_forgotten();
-    let adapter = Adapter::new(filesystem.clone(), options.syncs_names());
-    let exposed = adapter.exposed.clone();
+    let adapter = Adapter::new(filesystem.clone(), mountpoint, &options);
+    let cache = adapter.cache.clone();
     let (shared, pages) = (adapter.connection.clone(), adapter.pages.clone());
 
     // A dying process drops its mount namespace before its descriptors. Were it the last one in
@@ -101,13 +103,14 @@ pub fn mount(
         let entry =
             find_mount(mountpoint).context("the new mount is not in /proc/self/mountinfo")?;
         raise_read_ahead(&entry);
+        cache.start(entry.device);
+        filesystem.attach_cache(cache);
         let session = thread::Builder::new().name("fuse".into()).spawn(move || {
             let _namespace = namespace;
             session.run()
         })?;
         helper::enlist(mountpoint);
-        let cache = KernelCache(Some(shared), exposed);
-        Ok(Mount { filesystem, session, device: entry.device, pages, cache })
+        Ok(Mount { filesystem, session, device: entry.device, pages })
     };
     start().inspect_err(|_| drop(unmount(mountpoint, true)))
 }
@@ -139,10 +142,6 @@ impl Mount {
 
     pub fn pages(&self) -> Arc<Pages> {
         self.pages.clone()
-    }
-
-    pub fn cache(&self) -> KernelCache {
-        self.cache.clone()
     }
 
     /// Returns once the kernel has ended the session and all that it asked for is durable.

@@ -9,13 +9,13 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::adapter::*;
+use super::cache::Write;
 use super::caller::Caller;
 use super::convert;
 use super::ioctl::Ioctl;
-use super::opens::{PLAIN, UNCACHED};
 use super::statfs::reply_statfs;
-use crate::error::Error as PoolError;
-use crate::fs::{Error, NewInode, SetAttributes};
+use super::writers::READER;
+use crate::fs::{Allocation, Error, NewInode, SetAttributes};
 
 /// Keeps one request from holding a thread for long. Callers go on after a short copy.
 const MAX_COPY_BYTES: u64 = 64 << 20;
@@ -32,12 +32,10 @@ impl Filesystem for Adapter {
         self.negotiate(config)
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.turns.begin();
-        match self.filesystem.lookup(parent.0, name) {
-            Err(Error::NotFound) => reply.entry(&TIMEOUT, &convert::absent_attr(), Generation(0)),
-            result => reply_entry(reply, result),
-        }
+        let unsent = self.cache.begin_reply(request.pid());
+        self.look_up(request.unique(), unsent, (parent.0, name), reply);
     }
 
     /// Takes no turn, because one request can hold thousands of these.
@@ -50,9 +48,19 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, inode: INodeNo, open: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.turns.begin();
-        reply_attr(reply, self.filesystem.attributes(inode.0));
+        let unsent = self.cache.begin_reply(request.pid());
+        // A read asks for the size by its descriptor, and checks no permission.
+        if open.is_none() && self.is_closed_to(Caller::of(request), inode.0) {
+            drop(unsent);
+            return self.refuse_after_landing(|errno| reply.error(errno));
+        }
+        let lifetime = self.attribute_lifetime(inode.0).unwrap_or_default();
+        match self.filesystem.attributes(inode.0) {
+            Ok(attributes) => reply.attr(&lifetime, &convert::file_attr(&attributes)),
+            Err(error) => reply.error(error.into()),
+        }
     }
 
     /// The kernel discards inode flags in the answer. It then uses `getattr`, which has the rest.
@@ -81,8 +89,13 @@ impl Filesystem for Adapter {
             drop_privileges,
             ..SetAttributes::default()
         };
-        self.change(move |this| {
-            reply_attr(reply, this.with_room(|| this.set_attributes(caller, inode.0, set)));
+        self.change(request, move |this| {
+            let result = this.with_room(|| this.set_attributes(caller, inode.0, set));
+            if result.is_err() {
+                // A truncation can stop part of the way. A new size makes the kernel drop pages.
+                this.connection.expire_attributes(inode.0);
+            }
+            reply_attr(reply, result);
         });
     }
 
@@ -95,12 +108,12 @@ impl Filesystem for Adapter {
     }
 
     fn mknod(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
         let name = name.to_owned();
         let new = NewInode { device, ..convert::new_inode(mode, umask, owner) };
-        self.change(move |this| {
+        self.change(request, move |this| {
             let made = this.with_room(|| this.filesystem.create(parent.0, &name, new));
             reply_entry(reply, this.settled(made));
         });
@@ -114,68 +127,68 @@ impl Filesystem for Adapter {
     }
 
     fn symlink(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
         let (name, target) = (name.to_owned(), target.as_os_str().to_owned());
         let owner = convert::owner(owner);
-        self.change(move |this| {
+        self.change(request, move |this| {
             let made = this.with_room(|| this.filesystem.symlink(parent.0, &name, &target, owner));
             reply_entry(reply, this.settled(made));
         });
     }
 
     fn create(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, how: i32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, how: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (name, new) = (name.to_owned(), convert::new_inode(mode, umask, owner));
-        self.change(move |this| {
+        self.change(request, move |this| {
             let made = this.with_room(|| this.filesystem.create(parent.0, &name, new));
             this.reply_created(reply, OpenFlags(how), this.settled(made));
         });
     }
 
     fn tmpfile(
-        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, how: i32, _: bool,
+        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, how: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
         let new = convert::new_inode(mode, umask, owner);
-        self.change(move |this| {
+        self.change(request, move |this| {
             let made = this.with_room(|| this.filesystem.create_unnamed(parent.0, new));
             this.reply_created(reply, OpenFlags(how), made);
         });
     }
 
-    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        self.change(move |this| {
+        self.change(request, move |this| {
             this.settle_unnamed(inode.0);
             let linked = this.with_room(|| this.filesystem.link(inode.0, parent.0, &name));
             reply_entry(reply, this.settled(linked));
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.change(move |this| {
+        self.change(request, move |this| {
             reply_empty(reply, this.settled(this.filesystem.unlink(parent.0, &name)));
         });
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.change(move |this| {
+        self.change(request, move |this| {
             reply_empty(reply, this.settled(this.filesystem.remove_directory(parent.0, &name)));
         });
     }
 
     fn rename(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, whiteout_owner: Option<Owner>, reply: ReplyEmpty,
     ) {
         let (name, new_name) = (name.to_owned(), new_name.to_owned());
-        self.change(move |this| {
+        self.change(request, move |this| {
             let (from, to) = ((parent.0, &*name), (new_parent.0, &*new_name));
             let rename = |mode| match whiteout_owner.map(convert::owner) {
                 None => this.filesystem.rename(from.0, from.1, to.0, to.1, mode),
@@ -189,10 +202,7 @@ impl Filesystem for Adapter {
     /// Never `ENOSYS`, after which the kernel would open even a snapshot's files for writing.
     fn open(&self, _: &Request, inode: INodeNo, how: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.turns.begin();
-        match self.open_file(inode.0, how) {
-            Ok((handle, mode)) => reply.opened(handle, mode),
-            Err(error) => reply.error(error.into()),
-        }
+        self.answer_open(inode.0, how, reply);
     }
 
     /// Closing makes nothing durable. After this answer the kernel stops asking.
@@ -205,7 +215,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
         let _turn = self.turns.begin();
-        self.close_file(inode.0, handle);
+        self.cache.writers.close(inode.0, handle);
         reply.ok();
     }
 
@@ -213,7 +223,9 @@ impl Filesystem for Adapter {
         &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, length: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
+        let paging = self.cache.begin_paging(inode.0, offset, length.into());
         self.fetch(move |this| READ_BUFFER.with_borrow_mut(|buffer| {
+            let _paging = paging;
             match this.filesystem.read_into(inode.0, offset, length as usize, buffer) {
                 Ok(range) => reply.data(&buffer[range]),
                 Err(error) => reply.error(error.into()),
@@ -223,32 +235,23 @@ impl Filesystem for Adapter {
 
     fn write(
         &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
-        how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        how: WriteFlags, opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.turns.begin();
-        let receipt = how.contains(WriteFlags::FUSE_WRITE_CACHE).then(|| self.pages.receive());
-        let caller = Caller::of(request);
-        let write = move |this: &Adapter, data: &[u8]| {
-            let written = this
-                .drop_privileges(caller, inode, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
-                .and_then(|()| this.with_room(|| this.filesystem.write(inode.0, offset, data)));
-            let is_refused = matches!(written, Err(Error::NotPermitted | Error::Pool(PoolError::ReadOnly)));
-            let length = data.len() as u64;
-            let answer = move || {
-                reply_written(reply, written.map(|()| length));
-                drop(receipt);
-            };
-            if handle == UNCACHED {
-                // Other descriptors may have cached the old end of the file.
-                this.evictions.run(this, 0, move |this| {
-                    this.connection.expire_contents(inode.0, offset);
-                    answer();
-                });
-            } else if is_refused {
-                this.refuse_write(inode.0, answer);
-            } else {
-                answer();
-            }
+        let write_back = how.contains(WriteFlags::FUSE_WRITE_CACHE).then(|| {
+            (self.pages.receive(), self.cache.begin_paging(inode.0, offset, data.len() as u64))
+        });
+        let write = Write {
+            caller: Caller::of(request),
+            inode: inode.0,
+            handle,
+            offset,
+            appends: opened.0 & libc::O_APPEND != 0,
+            drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        };
+        let write = move |this: &Adapter, data: &[u8]| match write_back {
+            Some(receipt) => this.write_back(write, data, reply, receipt),
+            None => this.write_through(write, data, reply),
         };
         if let Some(_place) = self.changes.try_enter(self) {
             return write(self, data);
@@ -262,12 +265,17 @@ impl Filesystem for Adapter {
         mode: i32, reply: ReplyEmpty,
     ) {
         let caller = Caller::of(request);
-        self.change(move |this| {
-            let allocated = convert::allocation(mode).and_then(|how| {
-                this.drop_privileges(caller, inode, !caller.is_root())?;
+        self.change(request, move |this| {
+            let how = convert::allocation(mode);
+            let allocated = how.clone().and_then(|how| {
+                this.drop_privileges(caller, inode.0, !caller.is_root())?;
                 this.with_room(|| this.filesystem.allocate(inode.0, offset, length, how))
             });
-            reply_empty(reply, allocated);
+            if allocated.is_ok() || how.is_err() {
+                return reply_empty(reply, allocated);
+            }
+            let changed = if matches!(how, Ok(Allocation::Reserve { .. })) { 0 } else { length };
+            this.fail_partway(inode.0, offset..offset + changed, || reply_empty(reply, allocated));
         });
     }
 
@@ -294,9 +302,9 @@ impl Filesystem for Adapter {
         _: FileHandle, to_offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let (caller, length) = (Caller::of(request), length.min(MAX_COPY_BYTES));
-        self.change(move |this| {
+        self.change(request, move |this| {
             let copy = || this.filesystem.copy((from.0, from_offset), (to.0, to_offset), length);
-            let dropped = this.drop_privileges(caller, to, !caller.is_root());
+            let dropped = this.drop_privileges(caller, to.0, !caller.is_root());
             reply_written(reply, dropped.and_then(|()| this.with_room(copy)));
         });
     }
@@ -321,7 +329,7 @@ impl Filesystem for Adapter {
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             reply.error(Errno::ENOSYS);
         } else {
-            reply.opened(PLAIN, FopenFlags::empty());
+            reply.opened(READER, FopenFlags::empty());
         }
     }
 
@@ -330,6 +338,7 @@ impl Filesystem for Adapter {
         reply: ReplyDirectoryPlus,
     ) {
         let _turn = self.turns.begin();
+        let _unsent = self.cache.begin_reply(request.pid());
         self.list(request.unique(), directory.0, after, reply);
     }
 
@@ -360,9 +369,9 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.change(move |this| reply_empty(reply, this.filesystem.remove_xattr(inode.0, &name)));
+        self.change(request, move |this| reply_empty(reply, this.filesystem.remove_xattr(inode.0, &name)));
     }
 
     fn ioctl(

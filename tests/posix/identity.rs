@@ -1,11 +1,12 @@
 //! What backup tools go by to tell that a file is the same: numbers, times and handles.
 
+use std::collections::HashSet;
 use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::Path;
 
 use crate::common::{Backing, Files, Pool, Run, eventually, sandboxed};
@@ -117,6 +118,47 @@ fn handles_outlive_the_cache_and_go_stale_with_their_file() {
             let path = fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).unwrap();
             assert_eq!(path, pool.path("moved/c"));
             assert_eq!(errno(doomed.open(pool)), libc::ESTALE);
+        }
+    });
+}
+
+#[test]
+fn handles_in_a_snapshot_outlive_the_cache_and_a_remount() {
+    on_pool(|pool| {
+        shell(pool, "mkdir -p home/papers; echo text >home/papers/thesis");
+        pool.command("snapshot create").arg("s").succeeds();
+        for name in ["", "s", "s/home/papers", "s/home/papers/thesis"] {
+            let path = pool.path(".snapshots").join(name);
+            let (handle, number) = (Handle::of(&path), stat(&path).ino());
+            remount(pool);
+            assert_eq!(handle.open(pool).unwrap().metadata().unwrap().ino(), number, "{name}");
+            // This drops the names that are not in use, as a shortage of memory does.
+            shell(pool, "cd /; mount --internal-only -o remount \"$OLDPWD\"");
+            assert_eq!(handle.open(pool).unwrap().metadata().unwrap().ino(), number, "{name}");
+            assert_eq!(shell(pool, "ls -A"), "home\n");
+        }
+    });
+}
+
+#[test]
+fn the_numbers_of_versions_differ_in_the_bits_that_old_archives_keep() {
+    on_pool(|pool| {
+        shell(pool, "touch {1..1500}");
+        for name in ["a", "b", "c"] {
+            pool.command("snapshot create").arg(name).succeeds();
+        }
+        let numbers = |top: &&str| {
+            let number = |entry: io::Result<fs::DirEntry>| {
+                let entry = entry.unwrap();
+                assert_eq!(entry.ino(), stat(entry.path()).ino());
+                entry.ino()
+            };
+            fs::read_dir(pool.path(top)).unwrap().map(number).collect::<Vec<_>>()
+        };
+        let all: Vec<u64> =
+            ["", ".snapshots/a", ".snapshots/b", ".snapshots/c"].iter().flat_map(numbers).collect();
+        for mask in [u64::MAX, 0xffff_ffff, 0xffff] {
+            assert_eq!(HashSet::<u64>::from_iter(all.iter().map(|one| one & mask)).len(), 6000);
         }
     });
 }

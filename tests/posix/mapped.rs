@@ -175,7 +175,7 @@ fn fuser_names_its_threads() {
         eventually("all its threads are there", || {
             let names = fs::read_dir(&tasks).unwrap().map(|task| task.unwrap().path().join("comm"));
             let names = names.filter_map(|path| fs::read_to_string(path).ok());
-            names.filter(|name| name.starts_with("fuser-")).count() == 28
+            names.filter(|name| name.starts_with("fuser-")).count() == 29
         });
     });
 }

@@ -64,13 +64,18 @@ pub fn widen_to_pool(typed: &Path) -> Result<PathBuf> {
     Ok(if answer == [Some(true)] { typed } else { above }.to_owned())
 }
 
-/// Lets a killed daemon end whose thread waits in the kernel for that same daemon to answer, as
-/// one can that is dropping cached pages. Until then it holds the mount and the disks.
+/// Ends a mount whose daemon or invalidator was killed while it waited in the kernel for that daemon
+/// to answer. Until then it holds the mount, and a daemon holds the disks too.
 pub fn end_half_dead_daemon(mountpoint: &Path, entry: &MountEntry) {
+    let is_stuck = || {
+        is_half_dead(entry.owner_uid, entry.device)
+            || fuse::has_half_dead_invalidator(entry.device)
+                && matches!(Client::connect(entry.owner_uid, entry.device), Ok(None))
+    };
     // Not at once: it may be the last daemon that had this device number, and the next not listen yet.
     let stays_so = || {
         let started = Stopwatch::start();
-        while is_half_dead(entry.owner_uid, entry.device) {
+        while is_stuck() {
             if started.elapsed() > LISTEN_WAIT {
                 return true;
             }

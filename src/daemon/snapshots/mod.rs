@@ -85,21 +85,14 @@ pub(super) fn hiding(filesystem: &Filesystem) -> Option<String> {
 }
 
 fn create(service: &Service, name: Option<&str>, lock: Option<Duration>) -> Result<Reply> {
-    let (filesystem, kernel) = (service.filesystem()?, service.kernel());
+    let filesystem = service.filesystem()?;
     name.map(check_name).transpose()?;
     let _taking = TAKING.lock();
     let label = match name {
         Some(name) => filesystem.new_label(name, lock),
         None => label_of_now(filesystem, lock),
     };
-    let directory = filesystem.snapshot_directory_name();
-    let was_absent = filesystem.lookup(ROOT, directory).is_err();
     let snapshot = service.while_open(|| Ok(filesystem.take_snapshot(label)?))?;
-    // Doing so every time would cut off the programs that work in a snapshot.
-    if was_absent {
-        kernel.expire_entry(ROOT, directory);
-    }
-    kernel.expire_entry(SNAPSHOT_DIRECTORY, snapshot.label.name.as_ref());
     log::info!("took the snapshot {}", snapshot.label.name);
     Ok(Reply::Snapshot { taken: describe(filesystem, &snapshot), warning: hiding(filesystem) })
 }
@@ -139,7 +132,6 @@ fn delete(service: &Service, id: SnapshotId) -> Result<()> {
     service
         .while_open(|| Ok(filesystem.delete_snapshot(id)?))
         .with_context(|| format!("cannot delete {}", plain(&name)))?;
-    service.kernel().expire_entry(SNAPSHOT_DIRECTORY, name.as_ref());
     log::info!("deleted the snapshot {}", plain(name));
     Ok(())
 }
@@ -150,7 +142,6 @@ fn prune(service: &Service, id: SnapshotId, name: &str) -> Result<Reply> {
         .while_open(|| Ok(filesystem.prune_snapshot(id, name)?))
         .with_context(|| format!("cannot delete {}", plain(name)))?;
     if reason.is_none() {
-        service.kernel().expire_entry(SNAPSHOT_DIRECTORY, name.as_ref());
         log::info!("pruned the snapshot {}", plain(name));
     }
     Ok(Reply::Notes(Vec::from_iter(reason.map(String::from))))
@@ -170,9 +161,6 @@ fn rename(service: &Service, id: SnapshotId, name: &str) -> Result<()> {
     let _taking = TAKING.lock();
     let old = filesystem.volume().snapshot(id)?.label.name.clone();
     service.while_open(|| Ok(filesystem.rename_snapshot(id, name)?))?;
-    for name in [&old, name] {
-        service.kernel().expire_entry(SNAPSHOT_DIRECTORY, name.as_ref());
-    }
     log::info!("renamed the snapshot {} to {}", plain(old), plain(name));
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Drives a restore, tells the kernel of it, and undoes it if it fails or its command leaves.
+//! Drives a restore, and undoes it if it fails or its command leaves.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -24,7 +24,7 @@ pub fn run(
     to: &[OsString],
     tell: Tell<'_>,
 ) -> Result<()> {
-    let (filesystem, kernel) = (service.filesystem()?, service.kernel());
+    let filesystem = service.filesystem()?;
     let source = path_of(from);
     filesystem.resolve_from(in_snapshot(ROOT, snapshot), &source).map_err(|error| match error {
         Error::Pool(error) => anyhow!("cannot read {} in the snapshot: {error}", plain(&source)),
@@ -35,8 +35,7 @@ pub fn run(
     })?;
     let owner = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     let mut restore = step(service, to, || Restore::begin(filesystem, snapshot, from, to, owner))?;
-    let (holder, scaffold) = (restore.scaffold().0, restore.scaffold().1.to_owned());
-    kernel.expire_entry(holder, &scaffold);
+    let scaffold = restore.scaffold().to_owned();
 
     let mut build = || -> Result<()> {
         let mut told = Stopwatch::start();
@@ -47,20 +46,14 @@ pub fn run(
             }
         }
         tell(Part::Restored { names: restore.names_made() })?;
-        // Whoever looked inside has left the kernel with half-made files.
-        kernel.expire_entry(holder, &scaffold);
-        step(service, to, || restore.publish())?;
-        let (parent, name) = restore.place();
-        kernel.expire_entry(parent, name);
-        Ok(())
+        step(service, to, || restore.publish())
     };
     let built = build();
     let mut clear = || -> Result<()> {
-        while step(service, to, || restore.clear(|inode| kernel.has(inode)))? {}
+        while step(service, to, || restore.clear())? {}
         Ok(())
     };
     let cleared = clear();
-    kernel.expire_entry(holder, &scaffold);
     if let Err(error) = &cleared {
         log::warn!("a restore may have left {}, which can be deleted: {error:#}", plain(&scaffold));
     }

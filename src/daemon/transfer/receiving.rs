@@ -1,8 +1,6 @@
 //! A receiver's side of a connection: streams and questions, until the sender hangs up.
 
-use std::ffi::OsStr;
 use std::io::{BufReader, Read};
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -11,60 +9,18 @@ use super::sessions::{SILENCE, Session};
 use crate::codec;
 use crate::control::transfer::{Answer, QUESTION};
 use crate::daemon::Service;
-use crate::fs::InodeId;
-use crate::fs::transfer::{Failure, MAGIC, Onlooker, Receipt, Terms};
-use crate::fuse::KernelCache;
+use crate::fs::transfer::{Failure, MAGIC, Receipt, Terms};
 use crate::text::plain;
 
 /// The newest so many are told of, which fits an answer.
 const MOST_HOLDINGS: usize = 100_000;
-const RELEASE_WAIT: Duration = Duration::from_millis(500);
-
-struct Kernel<'a> {
-    cache: KernelCache,
-    session: &'a Session<'a>,
-}
-
-impl Onlooker for Kernel<'_> {
-    fn inode_changed(&self, inode: InodeId) -> bool {
-        let is_cached = self.cache.has(inode);
-        if is_cached {
-            self.cache.expire_contents(inode);
-        }
-        is_cached
-    }
-
-    fn entry_changed(&self, directory: InodeId, name: &OsStr) {
-        self.cache.expire_entry(directory, name);
-    }
-
-    fn knows(&self, inode: InodeId) -> bool {
-        self.cache.has(inode)
-    }
-
-    fn may_have_maps(&self) -> bool {
-        // The kernel tells of a `close` only after the call has returned.
-        let started = Instant::now();
-        while self.cache.may_have_maps() {
-            if started.elapsed() > RELEASE_WAIT {
-                return true;
-            }
-            std::thread::sleep(RELEASE_WAIT / 100);
-        }
-        false
-    }
-
-    fn has_left(&self) -> bool {
-        self.session.has_left()
-    }
-}
 
 pub(super) fn receive(
     service: &Service,
     session: &Session<'_>,
     mut terms: Terms,
 ) -> Result<Answer> {
-    let (filesystem, kernel) = (service.filesystem()?, Kernel { cache: service.kernel(), session });
+    let filesystem = service.filesystem()?;
     let (mut input, mut has_heard) = (BufReader::new(session), false);
     loop {
         let mut magic = Vec::new();
@@ -79,7 +35,7 @@ pub(super) fn receive(
         let answer = if magic == QUESTION {
             // Only a sender that asks can resume.
             terms.is_resumable = true;
-            let bookmark = filesystem.bookmark(&kernel)?.map(|at| codec::encode(&at).into());
+            let bookmark = filesystem.bookmark()?.map(|at| codec::encode(&at).into());
             let all = filesystem.volume().snapshots();
             let newest = &all[all.len().saturating_sub(MOST_HOLDINGS)..];
             Answer::Holdings {
@@ -88,7 +44,7 @@ pub(super) fn receive(
             }
         } else {
             let Receipt { snapshot, sent_as, kept_in } = filesystem
-                .receive(magic.chain(&mut input), terms, &kernel)
+                .receive(magic.chain(&mut input), terms, session)
                 .inspect_err(|failure| log::warn!("no snapshot was received: {failure}"))?;
             log::info!("received the snapshot {}", plain(&snapshot.label.name));
             Answer::Received { name: snapshot.label.name.clone(), sent_as, kept_in }
@@ -98,10 +54,10 @@ pub(super) fn receive(
 }
 
 pub(super) fn abandon(service: &Service, session: &Session<'_>) -> Result<Answer> {
-    let (filesystem, kernel) = (service.filesystem()?, Kernel { cache: service.kernel(), session });
+    let filesystem = service.filesystem()?;
     // A receiver that is ended may free it all by itself.
     let incoming = filesystem.incoming();
     session.become_receiver(None)?;
-    filesystem.abandon_incoming(&kernel)?;
+    filesystem.abandon_incoming()?;
     Ok(Answer::Abandoned(incoming))
 }

@@ -25,6 +25,11 @@ pub fn in_snapshot(id: InodeId, snapshot: SnapshotId) -> InodeId {
     Version { file: id, snapshot }.number()
 }
 
+/// The `st_ino` of an inode.
+pub fn serial_number(id: InodeId) -> u64 {
+    Version::of(id).map_or(id, Version::serial_number)
+}
+
 /// The number of what one of `holder`'s records calls `id`: in the same snapshot, if any.
 pub(super) fn beside(holder: InodeId, id: InodeId) -> InodeId {
     Version::of(holder).map_or(id, |version| in_snapshot(id, version.snapshot))
@@ -76,10 +81,25 @@ impl Filesystem {
     /// Makes every finished operation part of a new snapshot, durably.
     pub fn take_snapshot(&self, label: Label) -> Result<Arc<Snapshot>> {
         let _settled = self.between_landings()?;
-        self.snapshot_now(label)
+        self.take_own_snapshot(label)
     }
 
-    pub(super) fn snapshot_now(&self, label: Label) -> Result<Arc<Snapshot>> {
+    /// The same, for whoever holds the lock that it waits for.
+    pub(super) fn take_own_snapshot(&self, label: Label) -> Result<Arc<Snapshot>> {
+        let (name, directory) = (label.name.clone(), self.snapshot_directory_name());
+        let was_absent = self.lookup(ROOT, directory).is_err();
+        let taken = self.snapshot_now(label)?;
+        self.invalidate(|stale| {
+            // Doing so every time would cut off the programs that work in a snapshot.
+            if was_absent {
+                stale.entry(ROOT, directory);
+            }
+            stale.entry(SNAPSHOT_DIRECTORY, name.as_ref());
+        });
+        Ok(taken)
+    }
+
+    fn snapshot_now(&self, label: Label) -> Result<Arc<Snapshot>> {
         check_label(&label)?;
         // Held throughout, so that no inode gets a number past the watermark before the snapshot.
         let reserved = self.reserved_inodes.lock();
@@ -93,7 +113,9 @@ impl Filesystem {
     /// Its name goes at once and durably, and its space in the background.
     pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
         let _settled = self.before_deleting(id)?;
+        let name = self.volume.snapshot(id)?.label.name.clone();
         self.volume.delete_snapshot(id)?;
+        self.invalidate(|stale| stale.entry(SNAPSHOT_DIRECTORY, name.as_ref()));
         self.delete_refused_orphans();
         Ok(())
     }
@@ -102,6 +124,9 @@ impl Filesystem {
     pub fn prune_snapshot(&self, id: SnapshotId, name: &str) -> Result<Option<&'static str>> {
         let _settled = self.before_deleting(id)?;
         let reason = self.volume.prune_snapshot(id, name)?;
+        if reason.is_none() {
+            self.invalidate(|stale| stale.entry(SNAPSHOT_DIRECTORY, name.as_ref()));
+        }
         self.delete_refused_orphans();
         Ok(reason)
     }
@@ -109,7 +134,14 @@ impl Filesystem {
     /// It waits for a landing, which has chosen a name and counts on the newest snapshot.
     pub fn rename_snapshot(&self, id: SnapshotId, name: &str) -> Result<()> {
         let _settled = self.between_landings()?;
-        check_label(&Label { name: name.to_owned(), ..self.volume.snapshot(id)?.label.clone() })?;
-        Ok(self.volume.rename_snapshot(id, name)?)
+        let old = self.volume.snapshot(id)?;
+        check_label(&Label { name: name.to_owned(), ..old.label.clone() })?;
+        self.volume.rename_snapshot(id, name)?;
+        self.invalidate(|stale| {
+            for name in [&old.label.name, name] {
+                stale.entry(SNAPSHOT_DIRECTORY, name.as_ref());
+            }
+        });
+        Ok(())
     }
 }

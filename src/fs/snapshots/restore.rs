@@ -14,6 +14,7 @@ use crate::fs::{
     Act, Attributes, Entry, Error, Filesystem, InodeId, Kind, NewInode, Owner, ROOT, RenameMode,
     Result, SetAttributes, SetTime, XattrMode,
 };
+use crate::runs::Runs;
 use crate::volume::SnapshotId;
 
 const SCAFFOLD_PREFIX: &str = "twillfs-unfinished-restore-";
@@ -62,6 +63,8 @@ pub struct Restore<'a> {
     tasks: Vec<Task>,
     /// The copies of the files that have several names.
     copies: BTreeMap<InodeId, InodeId>,
+    /// The inodes that it has made, any of which somebody may have looked at half made.
+    made: Runs,
     /// What `clear` has yet to remove, each with its directory. A cookie is how far it has listed.
     debris: Vec<(InodeId, Entry)>,
     buffer: Vec<u8>,
@@ -112,6 +115,7 @@ impl<'a> Restore<'a> {
         let name = format!("{SCAFFOLD_PREFIX}{:016x}", filesystem.volume.host().random());
         let new = NewInode::new(Kind::Directory, 0o700, owner);
         let inode = filesystem.create(holder, name.as_ref(), new)?.inode;
+        filesystem.invalidate(|stale| stale.entry(holder, name.as_ref()));
         let scaffold = (holder, Entry { name: name.into(), inode, kind: new.kind, cookie: 0 });
         Ok(Restore {
             filesystem,
@@ -120,6 +124,7 @@ impl<'a> Restore<'a> {
             owner,
             tasks: vec![Task::Descend { depth: 0, parent: inode }],
             copies: BTreeMap::new(),
+            made: (inode..inode + 1).into(),
             debris: vec![scaffold.clone()],
             scaffold,
             buffer: Vec::new(),
@@ -128,14 +133,9 @@ impl<'a> Restore<'a> {
         })
     }
 
-    /// The directory and the name that `publish` adds.
-    pub fn place(&self) -> (InodeId, &OsStr) {
-        (self.parent, &self.path[0].0)
-    }
-
-    /// The same for what `begin` added, and `clear` removes.
-    pub fn scaffold(&self) -> (InodeId, &OsStr) {
-        (self.scaffold.0, &self.scaffold.1.name)
+    /// The name of the directory that `begin` added, and `clear` removes.
+    pub fn scaffold(&self) -> &OsStr {
+        &self.scaffold.1.name
     }
 
     pub fn names_made(&self) -> u64 {
@@ -195,6 +195,7 @@ impl<'a> Restore<'a> {
         }
         let new = NewInode::new(Kind::Directory, 0o755, self.owner);
         let copy = self.filesystem.create(parent, &name, new)?.inode;
+        self.made.insert(copy..copy + 1);
         self.tasks.extend(model.map(|original| Task::Dress { original, copy }));
         self.tasks.push(Task::Descend { depth: depth + 1, parent: copy });
         Ok(())
@@ -217,6 +218,7 @@ impl<'a> Restore<'a> {
             )
         };
         let copy = made?.inode;
+        self.made.insert(copy..copy + 1);
         if kind != Kind::Directory && links > 1 {
             self.copies.insert(original, copy);
         }
@@ -253,13 +255,40 @@ impl<'a> Restore<'a> {
     /// Fails if the name was taken meanwhile.
     pub fn publish(&self) -> Result<()> {
         assert!(self.tasks.is_empty(), "a restore is published only once it is whole");
-        let ((parent, name), _steady) = (self.place(), self.undisturbed()?);
-        self.filesystem.rename(self.scaffold.1.inode, name, parent, name, RenameMode::NoReplace)
+        let (filesystem, _steady) = (self.filesystem, self.undisturbed()?);
+        let (scaffold, parent, name) = (self.scaffold.1.inode, self.parent, &self.path[0].0);
+        self.invalidate_made()?;
+        let top = filesystem.lookup(scaffold, name)?.inode;
+        filesystem.rename(scaffold, name, parent, name, RenameMode::NoReplace)?;
+        filesystem.invalidate(|stale| {
+            stale.inode(top);
+            stale.entry(scaffold, name);
+            stale.entry(parent, name);
+        });
+        Ok(())
     }
 
-    /// Removes a little of the scaffold. False if none was left. An inode that `is_in_use` is left
-    /// for its user to forget.
-    pub fn clear(&mut self, is_in_use: impl Fn(InodeId) -> bool) -> Result<bool> {
+    fn invalidate_made(&self) -> Result<()> {
+        let filesystem = self.filesystem;
+        filesystem.invalidate(|stale| {
+            for id in self.made.iter().flatten().filter(|id| stale.inode(*id)) {
+                let mut after = 0;
+                loop {
+                    let entries = match filesystem.read_directory(id, after, ENTRY_BATCH) {
+                        Err(Error::NotDirectory | Error::Stale) => break,
+                        entries => entries?,
+                    };
+                    let Some(last) = entries.last() else { break };
+                    after = last.cookie;
+                    entries.iter().for_each(|entry| stale.name(id, &entry.name));
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Removes a little of the scaffold. False if none was left.
+    pub fn clear(&mut self) -> Result<bool> {
         let (filesystem, _steady) = (self.filesystem, self.undisturbed()?);
         let Some((parent, entry)) = self.debris.pop() else { return Ok(false) };
         let id = entry.inode;
@@ -274,7 +303,12 @@ impl<'a> Restore<'a> {
         } else {
             filesystem.unlink(parent, &entry.name)?;
         }
-        if !is_in_use(id) {
+        let cache = filesystem.cache();
+        if id == self.scaffold.1.inode || cache.expire_attributes(parent) {
+            filesystem.invalidate(|stale| stale.entry(parent, &entry.name));
+        }
+        // One that the cache has is left for that to forget.
+        if !cache.expire_attributes(id) {
             filesystem.forget(id)?;
         }
         Ok(true)

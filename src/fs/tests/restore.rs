@@ -22,7 +22,7 @@ fn restore(fs: &Fixture, snapshot: SnapshotId, from: &str, to: &str) -> Result<(
         restore.publish()
     };
     let outcome = build();
-    while restore.clear(|_| false).unwrap() {}
+    while restore.clear().unwrap() {}
     outcome
 }
 
@@ -74,7 +74,7 @@ fn a_restore_that_stops_at_any_step_leaves_its_name_free_and_can_be_cleared() {
         let mut restore = begin(&fs, snapshot, "/", "/x/y").unwrap();
         let has_more = (0..steps).all(|_| restore.build().unwrap());
         assert_eq!(errno(fs.lookup(ROOT, os("x"))), libc::ENOENT);
-        while restore.clear(|_| false).unwrap() {}
+        while restore.clear().unwrap() {}
         assert!(fs.listing(ROOT) == before && live_inodes() == count, "after {steps} steps");
         if !has_more {
             return assert!(steps > 20);

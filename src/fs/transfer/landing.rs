@@ -13,11 +13,10 @@ use super::failure::{Failure, Result};
 use super::pair::for_each_pair;
 use super::receive::{Receipt, Terms};
 use super::stream::{Guid, Header};
-use super::users::require_no_maps;
 use crate::codec;
 use crate::error::Error as PoolError;
 use crate::fs::records::{Bucket, INODE_COUNTER_KEY, Target};
-use crate::fs::{self, Filesystem, InodeId, MAX_NAME_BYTES, ROOT, SNAPSHOT_DIRECTORY};
+use crate::fs::{self, Filesystem, InodeId, MAX_NAME_BYTES, ROOT};
 use crate::meta::{Records, Table};
 use crate::text::plain;
 use crate::volume::{Anchor, Interval, Label, Note, Snapshot, SnapshotId};
@@ -48,7 +47,7 @@ impl Filesystem {
         let note = (Note::Landing.key(), Some(codec::encode(&(&label, header.watermark))));
         let snapshot = (self.volume.save_for_landing([note].into()))
             .map_err(fs::Error::from)
-            .and_then(|()| self.complete(label, header.watermark, onlooker))
+            .and_then(|()| self.complete(label, header.watermark))
             .map_err(Failure::Unfinished)?;
         let kept_in = kept.map(|kept| kept.label.name.clone());
         Ok(Receipt { snapshot, sent_as: header.name.clone(), kept_in })
@@ -64,7 +63,7 @@ impl Filesystem {
         onlooker: &dyn Onlooker,
     ) -> Result<(Label, Option<Arc<Snapshot>>)> {
         let volume = &self.volume;
-        require_no_maps(onlooker)?;
+        self.require_no_maps()?;
         let kept = match self.require_unchanged(base) {
             Err(Failure::Written(_) | Failure::NotEmpty) if terms.rolls_back => {
                 Some(self.stage_rollback(header, base, onlooker)?)
@@ -73,22 +72,26 @@ impl Filesystem {
         };
         let label = self.new_label(&self.free_name(&header.name, header.guid)?, terms.lock);
         volume.reserve_landing_room()?;
-        self.replica.is_replacing.store(false, SeqCst);
+        self.note_files_before_landing();
         let last_checks = || {
             volume.keep_writers_out()?;
             self.require_unchanged(kept.as_deref().or(base))?;
-            self.require_no_users(onlooker)?;
-            if volume.staging_is_damaged()? { Err(Failure::Spoiled) } else { Ok(()) }
+            self.require_no_users()?;
+            if volume.staging_is_damaged()? {
+                Err(Failure::Spoiled)
+            } else {
+                self.announce_landing()
+            }
         };
         last_checks().inspect_err(|_| volume.let_writers_in())?;
         Ok((Label { guid: header.guid, taken: header.taken, ..label }, kept))
     }
 
     /// Goes on with a landing that a crash or a failure cut short, if there is one.
-    pub(super) fn finish_landing(&self, onlooker: &dyn Onlooker) -> Result<()> {
+    pub(super) fn finish_landing(&self) -> Result<()> {
         let _landing = self.replica.landing.lock();
         let finish = || match self.volume.load(Note::Landing.key())? {
-            Some((label, watermark)) => self.complete(label, watermark, onlooker).map(drop),
+            Some((label, watermark)) => self.complete(label, watermark).map(drop),
             None => {
                 // Its commit failed, and this one makes sure that no crash brings it back.
                 self.volume.save_for_landing([(Note::Landing.key(), None)].into())?;
@@ -134,22 +137,17 @@ impl Filesystem {
         })
     }
 
-    fn complete(
-        &self,
-        label: Label,
-        watermark: u64,
-        onlooker: &dyn Onlooker,
-    ) -> fs::Result<Arc<Snapshot>> {
+    fn complete(&self, label: Label, watermark: u64) -> fs::Result<Arc<Snapshot>> {
         let snapshot = match self.snapshot_with(label.guid) {
             Some(snapshot) => snapshot,
             None => {
                 self.raise_counter(watermark)?;
                 while self.volume.land_some()? {}
                 self.volume.release_landing_room();
-                self.take_own_snapshot(label, onlooker)?
+                self.take_own_snapshot(label)?
             }
         };
-        if let Err(failure) = self.tell_of_changes(&snapshot, onlooker) {
+        if let Err(failure) = self.tell_of_changes(&snapshot) {
             log::warn!("the kernel may show old files until the pool is mounted again: {failure}");
         }
         // An operation that has read the old files is refused before any is let in.
@@ -159,21 +157,6 @@ impl Filesystem {
         }
         self.volume.end_landing()?;
         self.delete_refused_orphans();
-        Ok(snapshot)
-    }
-
-    /// `take_snapshot`, for whoever holds the lock that it waits for.
-    pub(super) fn take_own_snapshot(
-        &self,
-        label: Label,
-        onlooker: &dyn Onlooker,
-    ) -> fs::Result<Arc<Snapshot>> {
-        let was_absent = !self.volume.has_had_snapshots();
-        let snapshot = self.snapshot_now(label)?;
-        if was_absent {
-            onlooker.entry_changed(ROOT, self.snapshot_directory_name());
-        }
-        onlooker.entry_changed(SNAPSHOT_DIRECTORY, snapshot.label.name.as_ref());
         Ok(snapshot)
     }
 
@@ -188,20 +171,22 @@ impl Filesystem {
     }
 
     /// All that the landing touched is among the changes since the snapshot before.
-    fn tell_of_changes(&self, snapshot: &Snapshot, onlooker: &dyn Onlooker) -> Result<()> {
+    fn tell_of_changes(&self, snapshot: &Snapshot) -> Result<()> {
         let before = self.volume.snapshots().into_iter().rfind(|other| other.id < snapshot.id);
         let interval = Interval { from: before.map(|before| before.id), to: Some(snapshot.id) };
-        for_each_pair(&self.volume, interval, ROOT, |pair| {
-            if !onlooker.inode_changed(pair.file) {
-                return Ok(());
-            }
-            pair.for_each_record(Table::Entry, 0, |_, older, newer| {
-                for bucket in older.iter().chain(&newer) {
-                    for (name, _) in codec::decode::<Bucket<Target>>(bucket)? {
-                        onlooker.entry_changed(pair.file, OsStr::from_bytes(&name));
-                    }
+        self.invalidate(|stale| {
+            for_each_pair(&self.volume, interval, ROOT, |pair| {
+                if !stale.inode(pair.file) {
+                    return Ok(());
                 }
-                Ok(())
+                pair.for_each_record(Table::Entry, 0, |_, older, newer| {
+                    for bucket in older.iter().chain(&newer) {
+                        for (name, _) in codec::decode::<Bucket<Target>>(bucket)? {
+                            stale.name(pair.file, OsStr::from_bytes(&name));
+                        }
+                    }
+                    Ok(())
+                })
             })
         })
     }

@@ -16,10 +16,10 @@ mod rollback;
 mod send;
 mod stage;
 mod stream;
+mod transition;
 mod users;
 
-use std::ffi::OsStr;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use parking_lot::Mutex;
 
@@ -28,7 +28,7 @@ pub use self::frames::MAGIC;
 pub use self::receive::{Incoming, Receipt, Terms};
 pub use self::send::Order;
 pub use self::stream::Guid;
-use super::InodeId;
+pub use self::transition::Transition;
 
 /// For tests that write streams of their own.
 #[cfg(test)]
@@ -38,26 +38,8 @@ pub mod parts {
     pub use crate::fs::records::Target;
 }
 
-/// Whoever has the files cached, and may want the receiver to stop.
+/// Whoever may want a transfer to stop.
 pub trait Onlooker {
-    /// Called for all that a landing may have changed, before writers are let in again.
-    /// Returns whether to be told of the entries in it.
-    fn inode_changed(&self, _: InodeId) -> bool {
-        false
-    }
-
-    fn entry_changed(&self, _directory: InodeId, _name: &OsStr) {}
-
-    /// Whether it may still use this inode.
-    fn knows(&self, _: InodeId) -> bool {
-        false
-    }
-
-    /// Whether some file is open in a way that allows a shared, writable map.
-    fn may_have_maps(&self) -> bool {
-        false
-    }
-
     fn has_left(&self) -> bool {
         false
     }
@@ -72,8 +54,8 @@ pub(super) struct Replica {
     receiving: Mutex<()>,
     /// Counts the landings. Held for one, and to take or delete a snapshot.
     landing: Mutex<u64>,
-    /// The last landing gives some inode numbers to other files.
-    is_replacing: AtomicBool,
+    /// The snapshot that has the live files as they were before the last landing, or zero.
+    before_landing: AtomicU32,
     /// Inode numbers below this that were reserved before the last landing may be taken now.
     floor: AtomicU64,
 }

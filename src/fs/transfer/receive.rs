@@ -13,7 +13,6 @@ use super::frames::Reader;
 use super::pair::for_each_pair;
 use super::stage::{Progress, Stager};
 use super::stream::{Bookmark, Guid, Header, Position};
-use super::users::require_no_maps;
 use crate::codec;
 use crate::error::Error as PoolError;
 use crate::fs::snapshots::check_label;
@@ -62,7 +61,7 @@ impl Filesystem {
         onlooker: &dyn Onlooker,
     ) -> Result<Receipt> {
         let _receiving = self.replica.receiving.lock();
-        self.finish_landing(onlooker)?;
+        self.finish_landing()?;
         let (reader, header, position) = Reader::begin(input)?;
         let base = self.base_for(&header)?;
         if position != Position::default() && !self.can_resume(&header, &position)? {
@@ -77,9 +76,9 @@ impl Filesystem {
     }
 
     /// Finishes a snapshot that is landing, and tells where any other left off.
-    pub fn bookmark(&self, onlooker: &dyn Onlooker) -> Result<Option<Bookmark>> {
+    pub fn bookmark(&self) -> Result<Option<Bookmark>> {
         let _receiving = self.replica.receiving.lock();
-        self.finish_landing(onlooker)?;
+        self.finish_landing()?;
         if self.volume.staging_is_damaged()? {
             self.volume.discard_staging()?;
         }
@@ -89,9 +88,9 @@ impl Filesystem {
     }
 
     /// Frees what has come of a snapshot. One that is landing is finished.
-    pub fn abandon_incoming(&self, onlooker: &dyn Onlooker) -> Result<()> {
+    pub fn abandon_incoming(&self) -> Result<()> {
         let _receiving = self.replica.receiving.lock();
-        self.finish_landing(onlooker)?;
+        self.finish_landing()?;
         Ok(self.volume.discard_staging()?)
     }
 
@@ -113,8 +112,9 @@ impl Filesystem {
 
     /// For a mount: finishes a landing, or a discarding, that a crash cut short.
     pub(in crate::fs) fn recover_transfer(&self) {
+        self.note_files_before_landing();
         let recover = || -> Result<()> {
-            self.finish_landing(&())?;
+            self.finish_landing()?;
             if self.staged_stream()?.is_none() {
                 self.volume.discard_staging()?;
             }
@@ -174,7 +174,7 @@ impl Filesystem {
         onlooker: &dyn Onlooker,
     ) -> Result<Receipt> {
         let (volume, base_id) = (&self.volume, base.as_ref().map(|base| base.id));
-        require_no_maps(onlooker)?;
+        self.require_no_maps()?;
         if !terms.rolls_back {
             self.require_unchanged(base.as_deref())?;
         }

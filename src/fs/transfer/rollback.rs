@@ -22,7 +22,7 @@ impl Filesystem {
         base: Option<&Snapshot>,
         onlooker: &dyn Onlooker,
     ) -> Result<Arc<Snapshot>> {
-        let kept = self.keep_live_files(header, onlooker)?;
+        let kept = self.keep_live_files(header)?;
         let interval = Interval { from: base.map(|base| base.id), to: Some(kept.id) };
         for_each_pair(&self.volume, interval, ROOT, |pair| {
             if onlooker.has_left() {
@@ -34,7 +34,7 @@ impl Filesystem {
         Ok(kept)
     }
 
-    fn keep_live_files(&self, header: &Header, onlooker: &dyn Onlooker) -> Result<Arc<Snapshot>> {
+    fn keep_live_files(&self, header: &Header) -> Result<Arc<Snapshot>> {
         // `prune` would take one that has a default name.
         if let Some(newest) = self.volume.newest_snapshot().filter(|it| !it.label.is_dated()) {
             match self.require_unchanged(Some(&newest)) {
@@ -44,7 +44,7 @@ impl Filesystem {
         }
         let label = self.new_label("", None);
         let name = self.free_name(&format!("before-{}", header.name), label.guid)?;
-        Ok(self.take_own_snapshot(Label { name, ..label }, onlooker)?)
+        Ok(self.take_own_snapshot(Label { name, ..label })?)
     }
 
     fn undo_records(&self, pair: &Pair<'_>) -> Result<()> {

@@ -63,7 +63,7 @@ impl World {
             replica.rig.fs.sync().unwrap();
         }
         let (expected, before) = (observe(&source, Some(next))?, observe(&replica.rig, None)?);
-        let bookmark = replica.rig.fs.bookmark(&()).unwrap();
+        let bookmark = replica.rig.fs.bookmark().unwrap();
         if bookmark
             .as_ref()
             .is_some_and(|at| at.header.guid == next.label.guid && at.position.file > 0)

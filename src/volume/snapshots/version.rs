@@ -9,6 +9,8 @@ use crate::volume::numbers::VERSION_BIT;
 pub type SnapshotId = u32;
 
 const SNAPSHOT_BITS: u32 = 23;
+/// The golden section of 2^16 in the low half, and of 2^32 as a whole.
+const GOLDEN_STEP: u64 = 0x9e37_9e37;
 
 pub(super) const LAST_SNAPSHOT: SnapshotId = (1 << SNAPSHOT_BITS) - 1;
 /// The first file number that a snapshot cannot hold.
@@ -39,6 +41,13 @@ impl Version {
 
     pub const fn number(self) -> u64 {
         VERSION_BIT | self.file << SNAPSHOT_BITS | self.snapshot as u64
+    }
+
+    /// What programs are shown. Some keep only the low 32 or 16 bits, so there a snapshot's files
+    /// count up as the live ones do, from a start that the golden ratio keeps far from the others'.
+    pub const fn serial_number(self) -> u64 {
+        let (snapshot, start) = (self.snapshot as u64, self.snapshot as u64 * GOLDEN_STEP);
+        VERSION_BIT | (snapshot * FILE_LIMIT) | ((start + self.file) % FILE_LIMIT)
     }
 
     /// This shadow and the file's later ones, which follow it in the index.

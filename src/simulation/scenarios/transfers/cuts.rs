@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::cache::receive_telling;
 use super::refusals::pair;
 use super::tree::churn;
 use super::*;
@@ -64,7 +65,7 @@ fn what_nobody_will_resume_is_freed() {
     let cut = &cut[..5 * MIB / 2];
     assert!(target.receive(cut, RESUMABLE).is_err() && target.fs.incoming().is_some());
     assert!(target.receive(b"junk", PLAIN).is_err() && target.fs.incoming().is_some());
-    target.fs.abandon_incoming(&()).unwrap();
+    target.fs.abandon_incoming().unwrap();
     assert_eq!(target.blocks_at_rest(), blocks);
 
     assert!(target.receive(cut, RESUMABLE).is_err());
@@ -129,7 +130,7 @@ fn a_power_cut_while_staging_is_freed_leaks_nothing() {
     source.take("one");
     let stream = source.stream("one", None);
     assert!(target.receive(&stream[..stream.len() - 1], RESUMABLE).is_err());
-    let moments = target.host.moments_of(|| target.fs.abandon_incoming(&()).unwrap());
+    let moments = target.host.moments_of(|| target.fs.abandon_incoming().unwrap());
     let mut freed = 0;
     for moment in &moments {
         let mut cut = target.after_cut(moment, Some(Loss::Everything));
@@ -144,21 +145,14 @@ fn a_power_cut_while_staging_is_freed_leaks_nothing() {
 
 #[test]
 fn a_landing_that_loses_its_disks_keeps_writers_out_and_is_finished_when_they_return() {
-    struct Puller<'a>(&'a Site);
-    impl crate::fs::transfer::Onlooker for Puller<'_> {
-        fn inode_changed(&self, _: InodeId) -> bool {
-            self.0.lose(&[0, 1]);
-            false
-        }
-    }
     let (source, target) = pair();
     let stream = source.stream("two", Some("one"));
-    assert_fails(target.fs.receive(&stream[..], PLAIN, &Puller(&target)), "not yet in place");
+    assert_fails(receive_telling(&target, &stream, |_| target.lose(&[0, 1])), "not yet in place");
     target.bring_back(&[0, 1]);
     target.settle();
     assert!(target.fs.write(target.inode("large"), 0, b"x").is_err());
     assert!(target.fs.take_snapshot(target.fs.new_label("torn", None)).is_err());
-    assert!(target.fs.bookmark(&()).unwrap().is_none());
+    assert!(target.fs.bookmark().unwrap().is_none());
     target.assert_mirrors(&source, "two");
     target.assert_no_leak();
 }

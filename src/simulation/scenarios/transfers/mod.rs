@@ -1,5 +1,6 @@
 //! Sending snapshots from one machine to another.
 
+mod cache;
 mod costs;
 mod cuts;
 mod faithful;
@@ -71,7 +72,7 @@ impl Site {
 
     /// What `replicate` would send now.
     fn rest_for(&self, replica: &Site, name: &str, base: Option<&str>) -> Vec<u8> {
-        let bookmark = replica.fs.bookmark(&()).unwrap();
+        let bookmark = replica.fs.bookmark().unwrap();
         let (stream, sent) = self.try_send(&self.order(name, base, bookmark));
         sent.map(|()| stream).unwrap()
     }

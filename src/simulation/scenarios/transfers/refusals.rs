@@ -1,13 +1,13 @@
 //! Streams that are not taken, and harm nothing.
 
-use std::cell::Cell;
 use std::io::Read;
 
+use super::cache::receive_telling;
 use super::*;
 use crate::disk::sim::SimHost;
 use crate::error::Error as PoolError;
+use crate::fs;
 use crate::fs::transfer::Onlooker;
-use crate::fs::{self, Filesystem};
 
 /// A replica that has `one`, and a source that has `two` as well, with 3 MiB more.
 pub fn pair() -> (Site, Site) {
@@ -90,19 +90,15 @@ fn a_snapshot_taken_during_a_stream_is_of_the_old_files_and_a_deleted_base_ends_
 
 #[test]
 fn writers_are_kept_out_until_caches_have_been_told() {
-    struct Writer<'a>(&'a Filesystem, Cell<usize>);
-    impl Onlooker for Writer<'_> {
-        fn inode_changed(&self, inode: InodeId) -> bool {
-            let written = self.0.write(inode, 0, b"x");
-            assert!(matches!(written, Err(fs::Error::Pool(PoolError::ReadOnly))), "{written:?}");
-            self.1.set(self.1.get() + 1);
-            false
-        }
-    }
     let (source, target) = pair();
-    let writer = Writer(&target.fs, Cell::new(0));
-    target.fs.receive(&source.stream("two", Some("one"))[..], PLAIN, &writer).unwrap();
-    assert_eq!(writer.1.get(), 6);
+    let mut told = 0;
+    let write = |inode| {
+        let written = target.fs.write(inode, 0, b"x");
+        assert!(matches!(written, Err(fs::Error::Pool(PoolError::ReadOnly))), "{written:?}");
+        told += 1;
+    };
+    receive_telling(&target, &source.stream("two", Some("one")), write).unwrap();
+    assert_eq!(told, 6);
     target.make(ROOT, "afterwards", Kind::File);
 }
 
@@ -250,19 +246,13 @@ fn staged_blocks_that_were_lost_are_sent_again() {
 
 #[test]
 fn a_file_that_is_closed_during_a_landing_is_freed_after_it() {
-    struct Closer<'a>(&'a Filesystem, InodeId);
-    impl Onlooker for Closer<'_> {
-        fn inode_changed(&self, _: InodeId) -> bool {
-            self.0.release(self.1).is_ok()
-        }
-    }
     let (source, mut target) = (replica(), Site::new("xor", 2));
     source.take("one");
     target.put("open", 9000);
     let file = target.inode("open");
     target.fs.hold(file).unwrap();
     target.delete("open");
-    target.fs.receive(&source.stream("one", None)[..], PLAIN, &Closer(&target.fs, file)).unwrap();
+    receive_telling(&target, &source.stream("one", None), |_| _ = target.fs.release(file)).unwrap();
     assert!(target.fs.orphans().is_empty());
 }
 
@@ -274,7 +264,7 @@ fn a_restore_does_not_go_on_after_a_landing() {
         fs::Restore::begin(&target.fs, target.id_of("one"), &from, &to, Owner::default()).unwrap();
     assert!(restore.build().unwrap());
     target.receive(&source.stream("two", Some("one")), ROLLBACK).unwrap();
-    for step in [restore.build(), restore.clear(|_| false)] {
+    for step in [restore.build(), restore.clear()] {
         assert_fails(step.map_err(Failure::from), "replaced the files meanwhile");
     }
     target.assert_mirrors(&source, "two");
