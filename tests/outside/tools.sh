@@ -29,6 +29,17 @@ need_crate() {
     PATH=$root/bin:$PATH
 }
 
+# Exports S3_RCLONE, an rclone that has `serve s3`: the caller's, or conda-forge's. Debian's is too old.
+need_s3_server() {
+    export S3_RCLONE=${S3_RCLONE:-$tool_cache/rclone/bin/rclone}
+    if [[ -x $S3_RCLONE ]]; then return; fi
+    if ! command -v micromamba >/dev/null; then
+        echo "This needs rclone 1.65 or later. Set S3_RCLONE to its path, or install micromamba." >&2
+        return 1
+    fi
+    micromamba create --quiet --yes --prefix "$tool_cache/rclone" --channel conda-forge rclone
+}
+
 # need_twillfs CHECKOUT exports TWILLFS, the binary under test: the caller's, or a release build.
 need_twillfs() {
     if [[ -z ${TWILLFS:-} ]]; then
