@@ -2,6 +2,7 @@
 
 mod add;
 mod cancel;
+mod clear;
 mod completions;
 mod create;
 mod demo;
@@ -63,6 +64,7 @@ enum Command {
     Key(key::Args),
     Offline(offline::Args),
     Online(online::Args),
+    Clear(clear::Args),
     Replace(replace::Args),
     Add(add::Args),
     Remove(remove::Args),
@@ -129,6 +131,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Key(args) => key::run(args),
         Command::Offline(args) => offline::run(args),
         Command::Online(args) => online::run(args),
+        Command::Clear(args) => clear::run(args),
         Command::Replace(args) => replace::run(args),
         Command::Add(args) => add::run(args),
         Command::Remove(args) => remove::run(args),

@@ -55,11 +55,11 @@ pub fn is_half_dead(owner_uid: u32, device: u64) -> bool {
     is_zombie() == Some(true)
 }
 
-pub fn peer_uid(stream: &UnixStream) -> Option<u32> {
+fn peer_uid(stream: &UnixStream) -> Option<u32> {
     peer(stream).map(|peer| peer.uid)
 }
 
-fn peer(stream: &UnixStream) -> Option<libc::ucred> {
+pub fn peer(stream: &UnixStream) -> Option<libc::ucred> {
     // Not rustix's call, which cannot represent the pid 0 of a peer in another PID namespace.
     let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
     let mut length = size_of::<libc::ucred>() as libc::socklen_t;

@@ -1,5 +1,6 @@
 //! A command's end of the control socket.
 
+use std::collections::BTreeSet;
 use std::io::{self, BufReader, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -28,10 +29,12 @@ impl Client {
         streams.next().map(greet).transpose()
     }
 
-    /// This user's daemon that has a disk at one of these paths, given as plain text.
+    /// The daemon that has a disk at one of these paths, given as plain text: this user's, or one of
+    /// root's that lets this user look.
     pub fn holding(disks: &[String]) -> Option<Client> {
-        let streams = address::connect(rustix::process::geteuid().as_raw(), None).ok()?;
-        streams
+        let owners = BTreeSet::from([rustix::process::geteuid().as_raw(), 0]);
+        (owners.into_iter().filter_map(|owner_uid| address::connect(owner_uid, None).ok()))
+            .flatten()
             .filter_map(|stream| Client::greet(stream, SURVEY_TIMEOUT).ok())
             .find(|client| client.identity.disks.iter().any(|disk| disks.contains(disk)))
     }

@@ -48,6 +48,10 @@ pub(crate) enum Request {
         old: OsString,
         new: OsString,
     },
+    /// Of one member, or of all.
+    ClearErrors {
+        disk: Option<OsString>,
+    },
     Unseal,
     SetCompression(Compression),
     /// Asks for the wrapped key, as any label has it.

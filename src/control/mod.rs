@@ -6,6 +6,7 @@ mod address;
 mod client;
 mod jobs;
 mod message;
+mod rights;
 mod server;
 mod snapshots;
 pub(crate) mod transfer;
@@ -15,7 +16,9 @@ pub(crate) use address::is_half_dead;
 pub(crate) use client::Client;
 pub(crate) use message::{DamagedFiles, Identity, Part, Progress, Reply, Report, Request, Tell};
 pub(crate) use server::{Handler, Server};
-pub(crate) use snapshots::{ClockInfo, DiffLine, Retained, SnapshotInfo, SnapshotRequest};
+pub(crate) use snapshots::{
+    ClockInfo, DiffLine, Retained, SnapshotInfo, SnapshotRequest, SnapshotTimes,
+};
 
 #[cfg(test)]
 mod tests;

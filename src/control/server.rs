@@ -9,14 +9,23 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::message::{Identity, Reply, Request, Tell};
+use super::rights::Right;
 use super::transfer::TransferRequest;
 use super::{address, wire};
 
+/// For each right, so that those who may only watch cannot keep the owner out.
 const MAX_CALLERS: usize = 64;
+/// How long a caller who may only watch keeps a seat without asking or listening.
+const WATCHER_PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) trait Handler: Send + Sync + 'static {
     /// Must not wait for a disk.
     fn identity(&self) -> Identity;
+
+    /// The group whose members may ask for the status.
+    fn status_gid(&self) -> Option<u32> {
+        None
+    }
 
     fn handle(&self, request: Request, tell: Tell<'_>) -> anyhow::Result<Reply>;
 
@@ -27,7 +36,8 @@ pub(crate) trait Handler: Send + Sync + 'static {
 pub(crate) struct Server {
     owner_uid: u32,
     handler: Arc<dyn Handler>,
-    callers: Mutex<usize>,
+    /// How many there are, by their right.
+    callers: Mutex<[usize; 2]>,
     caller_left: Condvar,
 }
 
@@ -39,7 +49,7 @@ impl Server {
         let server = Arc::new(Server {
             owner_uid,
             handler,
-            callers: Mutex::new(0),
+            callers: Mutex::default(),
             caller_left: Condvar::new(),
         });
         let acceptor = server.clone();
@@ -51,7 +61,8 @@ impl Server {
     /// Gives callers time to collect their last answer.
     pub fn wait_for_callers(&self, longest: Duration) {
         let mut callers = self.callers.lock();
-        self.caller_left.wait_while_for(&mut callers, |count| *count > 0, longest);
+        let is_any = |counts: &mut [usize; 2]| counts[Right::Command as usize] > 0;
+        self.caller_left.wait_while_for(&mut callers, is_any, longest);
     }
 
     fn accept(self: Arc<Self>, listener: &UnixListener) {
@@ -75,22 +86,30 @@ impl Server {
     }
 
     fn admit(self: &Arc<Self>, stream: &UnixStream) -> Result<Seat, &'static str> {
-        if !address::peer_uid(stream).is_some_and(|uid| uid == 0 || uid == self.owner_uid) {
+        let Some(right) = Right::of(stream, self.owner_uid, self.handler.status_gid()) else {
             return Err("only root and the user who mounted this pool may command it; try sudo");
-        }
-        let mut callers = self.callers.lock();
+        };
+        let callers = &mut self.callers.lock()[right as usize];
         if *callers == MAX_CALLERS {
             return Err("the daemon is serving too many commands; try again when some have ended");
         }
         *callers += 1;
-        Ok(Seat(self.clone()))
+        Ok(Seat(self.clone(), right))
     }
 
-    fn converse(&self, stream: &UnixStream) -> io::Result<()> {
+    fn converse(&self, stream: &UnixStream, right: Right) -> io::Result<()> {
+        if right == Right::Watch {
+            stream.set_read_timeout(Some(WATCHER_PATIENCE))?;
+            stream.set_write_timeout(Some(WATCHER_PATIENCE))?;
+        }
         wire::send(stream, &Reply::Greeting(self.handler.identity()))?;
         let mut reader = BufReader::new(stream);
         loop {
             let request = match wire::receive(&mut reader, wire::MAX_REQUEST_BYTES) {
+                Ok(request) if !right.allows(&request) => {
+                    let reason = "the pool's status group may only run `twillfs status`; try sudo";
+                    return wire::send(stream, &Reply::Refused(reason.into()));
+                }
                 Ok(Request::Transfer(request)) => {
                     // The caller sends no more before this, so `reader` has nothing of a stream.
                     wire::send(stream, &Reply::Done)?;
@@ -116,18 +135,18 @@ impl Server {
 }
 
 /// One of the `MAX_CALLERS` places, free again when dropped.
-struct Seat(Arc<Server>);
+struct Seat(Arc<Server>, Right);
 
 impl Seat {
     fn serve(self, stream: &UnixStream) {
         // An error means that the caller has left, so there is nobody to tell.
-        let _ = self.0.converse(stream);
+        let _ = self.0.converse(stream, self.1);
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        *self.0.callers.lock() -= 1;
+        self.0.callers.lock()[self.1 as usize] -= 1;
         self.0.caller_left.notify_all();
     }
 }

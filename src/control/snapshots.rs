@@ -102,4 +102,14 @@ pub(crate) struct Retained {
     pub held_bytes: Option<u64>,
     pub shared_bytes: Option<u64>,
     pub saved_bytes: Option<u64>,
+    #[serde(default)]
+    pub times: SnapshotTimes,
+}
+
+/// Times count from 1970.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct SnapshotTimes {
+    pub newest_taken: Option<Duration>,
+    pub locked_count: u64,
+    pub first_unlocked: Option<Duration>,
 }

@@ -37,6 +37,7 @@ pub(crate) struct Settings {
     pub pool: pool::Options,
     pub kernel: MountOptions,
     pub on_event: Option<OsString>,
+    pub status_gid: Option<u32>,
     pub snapshot_directory: Option<OsString>,
 }
 
@@ -50,6 +51,7 @@ struct Daemon {
     service: Arc<Service>,
     mountpoint: PathBuf,
     device: u64,
+    status_gid: Option<u32>,
     pages: Arc<Pages>,
     stop: Sender<Stop>,
     closed: OnceLock<Result<(), String>>,
@@ -118,6 +120,7 @@ fn run(
         service: service.clone(),
         mountpoint: mountpoint.to_owned(),
         device: mount.device(),
+        status_gid: settings.status_gid,
         pages: mount.pages(),
         stop,
         closed: OnceLock::new(),
@@ -265,6 +268,10 @@ impl Handler for Daemon {
             mounted: self.is_mounted(),
             disks: disks.map(|disk| disk.path).chain(spares.map(|spare| spare.path)).collect(),
         }
+    }
+
+    fn status_gid(&self) -> Option<u32> {
+        self.status_gid
     }
 
     fn transfer(&self, request: TransferRequest, socket: &UnixStream) {

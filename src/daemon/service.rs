@@ -110,6 +110,7 @@ impl Service {
                 self.pool.replace(&old, &new)?;
                 return Ok(Reply::Notes(Vec::from_iter(self.pool.shared_device_warning(&new))));
             }
+            Request::ClearErrors { disk } => self.pool.clear_errors(disk.as_deref())?,
             Request::Unseal => self.pool.volume().unseal()?,
             Request::SetCompression(setting) => self.pool.volume().set_compression(setting)?,
             Request::Envelope => {

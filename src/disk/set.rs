@@ -344,6 +344,12 @@ impl DiskSet {
         }
     }
 
+    /// Forgets a member's errors, those that count towards faulting it too.
+    pub fn clear_errors(&self, id: DiskId) {
+        self.state.lock().links.entry(id).or_default().read_errors = 0;
+        self.edit_member(id, |member| member.errors = Default::default());
+    }
+
     pub fn owes_labels(&self) -> bool {
         self.state.lock().rounds_owed > 0
     }

@@ -23,8 +23,9 @@ const LONGEST_CALM: Duration = Duration::from_secs(600);
 pub(super) struct Fullness {
     is_nearly_full: bool,
     is_refusing: bool,
-    /// When writes were last seen to be refused.
+    /// When writes were last seen to be refused, and the volume's count of refusals then.
     refused_at: Option<Duration>,
+    refusals: u64,
     calm: Duration,
 }
 
@@ -70,7 +71,10 @@ impl Pool {
             tell(EventKind::NearlyFull, format!("the pool is nearly full: {}", left()));
         }
 
-        let cause = self.refusal_cause(space);
+        // A writer that was refused may have deleted its file since the last look.
+        let refusals = self.volume.refusals();
+        let was_full = std::mem::replace(&mut told.refusals, refusals) != refusals;
+        let cause = self.refusal_cause(space).or(was_full.then(|| "it ran out of room".into()));
         let calm_for = told.refused_at.map(|then| now.saturating_sub(then));
         if let Some(cause) = cause {
             told.refused_at = Some(now);

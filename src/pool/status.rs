@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::milestones::SnapshotTimes;
 use super::{LastScrub, Pool, SpareStatus};
 use crate::disk::{DiskId, Hardware, Member, MetadataCopy, Standing};
 use crate::error::Error;
@@ -49,7 +48,7 @@ pub struct Status {
     #[serde(default)]
     pub last_scrub: Option<LastScrub>,
     #[serde(default)]
-    pub snapshot_times: SnapshotTimes,
+    pub refused_changes: u64,
     /// The room that a restripe would add, if that is worth its while.
     #[serde(default)]
     pub restripe_gain_bytes: Option<u64>,
@@ -74,6 +73,9 @@ pub struct Obstacles {
     pub lack: Option<Lack>,
     /// The paths of the disks on which the metadata cannot grow.
     pub cramped: Vec<String>,
+    /// The ids of those that it has filled, whether or not a change was refused yet.
+    #[serde(default)]
+    pub outgrown: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -214,7 +216,7 @@ impl Pool {
             has_unlisted_damage,
             obstacles: self.obstacles(space),
             last_scrub: *self.last_scrub.lock(),
-            snapshot_times: self.snapshot_times(),
+            refused_changes: self.volume.refusals(),
             restripe_gain_bytes: self.restripe_gain_bytes(space),
             compressed: self.volume.compressed().ok(),
             spares: self.spare_statuses(),
@@ -235,6 +237,7 @@ impl Pool {
             stall_is_damage: stall == Some(Error::Damaged),
             stall: stall.map(|error| error.to_string()),
             lack: self.lack(space),
+            outgrown: self.volume.outgrown_holders().iter().map(|it| it.identity.name()).collect(),
             cramped: cramped.map(|member| plain(member.identity.path())).collect(),
         }
     }

@@ -1,9 +1,11 @@
 //! What a writer tries before it gives up for lack of room, the cheapest first.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::reserve::Want;
 use super::{Lack, Volume};
+use crate::disk::{DiskId, Member};
 use crate::error::{Error, Result};
 use crate::stripe::Claim;
 
@@ -93,6 +95,25 @@ impl Remedies {
             volume.room_changes.load(Relaxed) != self.began && self.rounds < MOST_ROUNDS;
         *self = Remedies { rounds: self.rounds + 1, ..Remedies::new(volume) };
         Ok(goes_round)
+    }
+}
+
+impl Volume {
+    /// The disks on which the metadata is about to stop growing, and no remedy will help: they have
+    /// hardly a band to give up, and too few others could take their copies.
+    pub fn outgrown_holders(&self) -> Vec<Member> {
+        let members =
+            |ids: BTreeSet<DiskId>| ids.into_iter().filter_map(|id| self.disks.member(id));
+        let roomy = members(self.disks.online()).filter(|it| self.space.fits_metadata(it)).count();
+        let can_move = roomy >= self.disks.holders().len() && !self.settings().is_grid();
+        let band_bytes = self.ledger().band_bytes;
+        let is_all_metadata = |member: &Member| {
+            member.takes_bands()
+                && band_bytes.get(&member.id).unwrap_or(&0) * 8 < self.held_bytes(member)
+        };
+        members(self.space.cramped_holders(0))
+            .filter(|it| !can_move && is_all_metadata(it))
+            .collect()
     }
 }
 

@@ -78,6 +78,11 @@ impl Volume {
         }
     }
 
+    /// Counts the changes that were refused for lack of room.
+    pub fn refusals(&self) -> u64 {
+        self.space.refusals()
+    }
+
     /// Reserves all of it, or returns what is lacking.
     fn try_reserve(&self, want: Want, anyway: bool) -> Result<Option<Lack>> {
         if !self.space.reserve_records(want.record_bytes, want.effect, anyway) {

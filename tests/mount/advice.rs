@@ -6,7 +6,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use serde_json::Value;
 
 use crate::common::*;
-use crate::room::fill_to_the_brim;
+use crate::room::{add_tagged, fill_to_the_brim};
 use crate::support::*;
 
 const TINY: Backing = Backing::Memory(8);
@@ -94,6 +94,16 @@ fn from_a_full_grid() {
         let mut pool = Pool::mounted_on(&[Backing::Memory(4); 8], "--code grid:2x2");
         Large::fill(pool.path("data"));
         assert!(follow(&mut pool).split(' ').all(|verb| verb == "replace"));
+    });
+}
+
+#[test]
+fn from_a_full_index() {
+    sandboxed(|| {
+        let mut pool = Pool::mounted_on(&[Backing::Memory(4); 4], "");
+        add_tagged(&pool, "file", usize::MAX, 60_000);
+        assert_eq!(pool.status()["refusal"]["cause"], "metadata-full");
+        assert!(follow(&mut pool).starts_with("replace"));
     });
 }
 

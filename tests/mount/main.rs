@@ -20,6 +20,7 @@ mod input;
 mod lifecycle;
 mod logging;
 mod machines;
+mod monitoring;
 mod power;
 mod remains;
 mod replace;

@@ -1,5 +1,6 @@
 //! `twillfs mount`.
 
+mod group;
 mod options;
 
 use std::ffi::OsString;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Access, access};
 
+use super::group;
 use crate::cli::shared::{duration, paths};
 use crate::daemon::Settings;
 use crate::fs::MAX_NAME_BYTES;
@@ -23,7 +24,8 @@ Mount options:
   force                 Write even if these disks may not be the newest
   disk-timeout=TIME     Give up on a disk that hangs this long (default 30s)
   spare-after=TIME      Put a spare in the place of a disk missing this long (default 30min)
-  on-event=PROGRAM      Run this when redundancy is lost or regained, or damage is found
+  on-event=PROGRAM      Run this when redundancy or room is lost or regained, or damage is found
+  status-group=GROUP    Let this group's members run `twillfs status`, and nothing else
   snapdir=NAME          Show the snapshots under this name in the root (default .snapshots)
   key-file=FILE         Read the passphrase of an encrypted pool from this file, and do not ask
   nofuseblk             Mount as plain FUSE, where `sync` never waits for the daemon
@@ -76,7 +78,7 @@ impl Options {
     }
 
     fn accept(&mut self, word: &str) -> Result<()> {
-        let Settings { pool, kernel, .. } = &mut self.settings;
+        let Settings { pool, kernel, status_gid, .. } = &mut self.settings;
         match word.split_once('=').unwrap_or((word, "")) {
             _ if word == "remount" => self.remount = true,
             _ if word == "force" => pool.force = true,
@@ -89,6 +91,7 @@ impl Options {
             ("spare-after" | "spare_after", value) => {
                 pool.spare_after = Some(seconds("spare-after", value)?);
             }
+            ("status-group" | "status_group", name) => *status_gid = Some(group::number(name)?),
             _ if kernel.accept(word) || IGNORED.contains(&word) => {}
             _ if IGNORED_PREFIXES.iter().any(|prefix| word.starts_with(prefix)) => {}
             _ => bail!("there is no mount option `{word}`; `twillfs mount --help` lists them"),
@@ -174,6 +177,15 @@ mod tests {
     }
 
     #[test]
+    fn a_group_goes_by_name_or_number() {
+        let gid = |list| parse(list).unwrap().settings.status_gid;
+        assert_eq!(
+            ["ro", "status-group=root", "status_group=7"].map(gid),
+            [None, Some(0), Some(7)]
+        );
+    }
+
+    #[test]
     fn the_last_of_ro_and_rw_wins() {
         assert!(parse("rw,ro").unwrap().settings.pool.read_only);
         assert!(!parse("ro,rw").unwrap().settings.pool.read_only);
@@ -183,7 +195,8 @@ mod tests {
     fn slips_are_refused() {
         let slips = "wait wait= wait=-1 wait=nan wait=1e30 disk-timeout=0 force=no ro=1 on-event= \
                      on-event=/ allow_others wait=2y disk-timeout=0s snapdir snapdir= snapdir=. \
-                     snapdir=.. snapdir=a/b snapdir=/a snapdir=a/ spare-after=-1 key-file key-file=";
+                     snapdir=.. snapdir=a/b snapdir=/a snapdir=a/ spare-after=-1 key-file key-file= \
+                     status-group status-group= status-group=-1";
         for word in slips.split(' ') {
             assert!(parse(word).is_err(), "{word}");
         }

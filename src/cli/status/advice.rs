@@ -70,9 +70,9 @@ pub fn next(view: &View) -> Option<Advice> {
         return mount(status).filter(|_| needs_work);
     }
     if is_healthy {
-        let is_tight =
-            refusal.is_none() && view.is_nearly_full() == Some(true) && !status.read_only;
-        return room::at_hand(view).filter(|_| is_tight);
+        let for_data = || room::at_hand(view).filter(|_| view.is_nearly_full() == Some(true));
+        let ahead = room::for_metadata(view).or_else(for_data);
+        return ahead.filter(|_| refusal.is_none() && !status.read_only);
     }
     if status.read_only && !status.sealed {
         return advise(
@@ -137,7 +137,10 @@ fn mend(view: &View) -> Option<Advice> {
         return advise("Copy the pool's files out, and make a new one:", extraction(view));
     }
     if has_damage(status) {
-        let snapshots = match (view.report.retained.snapshots, status.snapshot_times.locked_count) {
+        let snapshots = match (
+            view.report.retained.snapshots,
+            view.report.retained.times.locked_count,
+        ) {
             (None | Some(0), _) => "",
             (_, 0) => " Snapshots that are listed keep the damage until they are deleted.",
             _ => {

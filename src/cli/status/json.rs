@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::times::{age_seconds, date};
+use super::times::age_seconds;
 use super::{View, advice, hardware, refusal, spares};
+use crate::text::utc;
 
 pub fn render(view: &View) -> Value {
     let (status, retained) = (&view.report.status, view.report.retained);
@@ -35,10 +36,10 @@ pub fn render(view: &View) -> Value {
             "waiting": job.waiting,
         })
     });
-    let (refusal, newest_taken) = (refusal::find(view), status.snapshot_times.newest_taken);
+    let (refusal, newest_taken) = (refusal::find(view), view.report.retained.times.newest_taken);
     let last_scrub = status.last_scrub.map(|scrub| {
         let time = Duration::from_secs(scrub.time_seconds);
-        json!({ "time": date(time), "age_seconds": age_seconds(time), "result": scrub.result.name() })
+        json!({ "time": utc(time), "age_seconds": age_seconds(time), "result": scrub.result.name() })
     });
     // Without the metadata, `advice` alone knows whether any step is left.
     let mending = refusal::find(view).filter(|found| view.has_metadata && !found.is_meant);
@@ -58,14 +59,13 @@ pub fn render(view: &View) -> Value {
             "total_bytes": view.known(status.space.total_bytes),
             "used_bytes": view.known(status.space.used_bytes),
             "available_bytes": view.known(status.space.available_bytes),
-            "nearly_full": view.is_nearly_full(),
         },
-        "snapshots": {
-            "count": retained.snapshots,
-            "held_bytes": retained.held_bytes,
-            "newest_taken": newest_taken.map(date),
-            "newest_age_seconds": newest_taken.map(age_seconds),
-        },
+        "nearly_full": view.is_nearly_full(),
+        "snapshots": { "count": retained.snapshots, "held_bytes": retained.held_bytes },
+        "newest_snapshot": newest_taken.map(|taken| json!({
+            "taken": utc(taken),
+            "age_seconds": age_seconds(taken),
+        })),
         "last_scrub": last_scrub,
         "clones": { "shared_bytes": retained.shared_bytes, "saved_bytes": retained.saved_bytes },
         "compression": {

@@ -54,7 +54,7 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         lacks_key: roster.envelope.is_some(),
         has_lossy_passphrase: false,
         last_scrub: None,
-        snapshot_times: Default::default(),
+        refused_changes: 0,
         restripe_gain_bytes: None,
         disks,
     })

@@ -10,6 +10,8 @@ mod quoting;
 mod refusal;
 mod room;
 mod spares;
+#[cfg(test)]
+mod tests;
 mod text;
 mod times;
 

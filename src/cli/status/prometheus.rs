@@ -168,7 +168,10 @@ fn add_warnings(metrics: &mut Metrics, view: &View) {
         refusal::UNMEANT_CAUSES.map(|it| (label("cause", it), u64::from(cause == Some(it))));
     metrics.family("writes_refused", "1 for why a pool that should take writes does not.", causes);
 
-    let (scrub, newest) = (status.last_scrub, status.snapshot_times.newest_taken);
+    let refused = Some(status.refused_changes);
+    metrics.single("refused_changes_total", "Changes refused for lack of room.", refused);
+
+    let (scrub, newest) = (status.last_scrub, view.report.retained.times.newest_taken);
     let results = scrub.into_iter().flat_map(|scrub| {
         ScrubResult::ALL.map(|it| (label("result", it.name()), u64::from(it == scrub.result)))
     });

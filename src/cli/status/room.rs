@@ -2,10 +2,9 @@
 
 use super::View;
 use super::advice::Advice;
-use super::times::date;
 use crate::code::{CodeName, MAX_DISKS};
 use crate::repair::JobKind;
-use crate::text::size;
+use crate::text::{size, utc};
 
 /// What the pool can do without a new disk or a deletion, if anything.
 pub fn at_hand(view: &View) -> Option<Advice> {
@@ -25,8 +24,26 @@ pub fn at_hand(view: &View) -> Option<Advice> {
     })
 }
 
+/// For metadata that has filled its disks, however much room the others have.
+pub fn for_metadata(view: &View) -> Option<Advice> {
+    let status = &view.report.status;
+    let disk = status.disks.iter().find(|disk| status.obstacles.outgrown.contains(&disk.id))?;
+    Some(Advice {
+        reason: format!(
+            "The metadata has almost no room to grow on {}. {}, or move to a larger disk:",
+            disk.path,
+            deletion(view)
+        ),
+        command: format!(
+            "twillfs replace {} {} NEW",
+            view.quoted_mountpoint(),
+            view.quoted_name(disk)
+        ),
+    })
+}
+
 pub fn remedy(view: &View) -> Advice {
-    if let Some(advice) = at_hand(view) {
+    if let Some(advice) = for_metadata(view).or_else(|| at_hand(view)) {
         return advice;
     }
     let (status, mountpoint) = (&view.report.status, view.quoted_mountpoint());
@@ -46,18 +63,18 @@ pub fn remedy(view: &View) -> Advice {
 
 /// The start of a sentence on what is worth deleting. A file that a snapshot holds frees nothing.
 pub fn deletion(view: &View) -> String {
-    let times = view.report.status.snapshot_times;
+    let times = view.report.retained.times;
     let locked = times.locked_count;
     match (view.report.retained.snapshots.unwrap_or(0), times.first_unlocked) {
         (0, _) => "Delete files".into(),
-        (_, None) => "Delete files and the snapshots that hold them".into(),
+        (_, None) => "Delete snapshots, or files that none of them holds".into(),
         (all, Some(_)) if locked < all => {
-            format!("Delete files and the snapshots that hold them ({locked} of {all} are locked)")
+            format!("Delete snapshots ({locked} of {all} are locked), or files that none holds")
         }
         (_, Some(first_end)) => format!(
             "Every snapshot is locked, and what they hold cannot be freed before {}. Delete files \
              that are newer than the snapshots",
-            date(first_end)
+            utc(first_end)
         ),
     }
 }

@@ -85,11 +85,15 @@ fn scrub_line(last: Option<LastScrub>) -> String {
 /// The lines that only some pools have.
 fn extras(view: &View) -> Option<String> {
     let (status, retained) = (&view.report.status, view.report.retained);
-    let snapshots = retained.snapshots.filter(|&count| count > 0).map(|count| {
-        let newest = status.snapshot_times.newest_taken;
-        let newest = newest.map(|taken| format!(", the newest taken {}", ago(taken)));
+    let snapshots = retained.snapshots.filter(|&number| number > 0).map(|number| {
+        let newest = view.report.retained.times.newest_taken;
+        let newest = newest.map(|taken| format!("; the newest was taken {}", ago(taken)));
         let held = retained.held_bytes.map_or("?".into(), size);
-        format!("{count}{}, with {held} of old data", newest.unwrap_or_default())
+        format!(
+            "{}, with {held} of old data{}",
+            count(number, "snapshot"),
+            newest.unwrap_or_default()
+        )
     });
     let clones = retained.shared_bytes.filter(|&bytes| bytes > 0).zip(retained.saved_bytes);
     let clones = clones

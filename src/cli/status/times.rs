@@ -3,14 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::cli::shared::output::count;
-
-/// The last that RFC 3339 can write. A received snapshot may claim any time.
-const LAST_SECOND: u64 = 253_402_300_799;
-
-pub fn date(moment: Duration) -> String {
-    let moment = UNIX_EPOCH + Duration::from_secs(moment.as_secs().min(LAST_SECOND));
-    humantime::format_rfc3339_seconds(moment).to_string()
-}
+use crate::text::utc;
 
 /// 0 for a moment that is yet to come.
 pub fn age_seconds(moment: Duration) -> u64 {
@@ -20,7 +13,7 @@ pub fn age_seconds(moment: Duration) -> u64 {
 
 /// "3 days ago (2026-01-31T04:00:00Z)".
 pub fn ago(moment: Duration) -> String {
-    format!("{} ago ({})", span(age_seconds(moment)), date(moment))
+    format!("{} ago ({})", span(age_seconds(moment)), utc(moment))
 }
 
 fn span(seconds: u64) -> String {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 pub(crate) use self::naming::check_name;
 use super::Service;
 use crate::control::{
-    ClockInfo, DiffLine, Part, Reply, Retained, SnapshotInfo, SnapshotRequest, Tell,
+    ClockInfo, DiffLine, Part, Reply, Retained, SnapshotInfo, SnapshotRequest, SnapshotTimes, Tell,
 };
 use crate::error::Error as PoolError;
 use crate::fs::{Difference, Error, Filesystem, Kind, ROOT, SNAPSHOT_DIRECTORY, in_snapshot};
@@ -69,6 +69,23 @@ pub(super) fn retained(volume: &Volume) -> Retained {
         held_bytes: volume.snapshot_bytes().ok(),
         shared_bytes: sharing.as_ref().map(|Sharing { shared_bytes, .. }| *shared_bytes),
         saved_bytes: sharing.map(|sharing| sharing.saved_bytes),
+        times: times(volume),
+    }
+}
+
+fn times(volume: &Volume) -> SnapshotTimes {
+    let (snapshots, reading) = (volume.snapshots(), volume.read_clock().ok());
+    let lock_end = |snapshot: &Arc<Snapshot>| {
+        let labelled = snapshot.label.locked_until?;
+        let known = reading.as_ref().and_then(|it| volume.locked_until(snapshot, it).ok());
+        known.unwrap_or(Some(labelled))
+    };
+    let lock_ends = Vec::from_iter(snapshots.iter().filter_map(lock_end));
+    SnapshotTimes {
+        // By their order, since a wrong clock may have dated an old one in the future.
+        newest_taken: snapshots.last().map(|snapshot| snapshot.label.taken),
+        locked_count: lock_ends.len() as u64,
+        first_unlocked: lock_ends.into_iter().min(),
     }
 }
 

@@ -88,7 +88,8 @@ fn slices_count_once_they_have_gone_round_with_every_disk() {
         let errors =
             |site: &Site| site.pool.status().disks.iter().map(|it| it.checksum_errors).sum::<u64>();
         let (before, blocks) = (errors(&site), (0..6 * MIB / BLOCK).step_by(64));
-        let rotten = blocks.map(|block| site.rot(&site.seat("large", block as u64))).count();
+        let rotten = blocks.len();
+        blocks.for_each(|block| _ = site.rot(&site.seat("large", block as u64)));
         let nights = nights_until_whole(&mut site);
         assert!((4..=6).contains(&nights), "{nights} nights");
         assert_eq!(errors(&site) - before, rotten as u64);
@@ -108,14 +109,14 @@ fn a_pool_that_runs_full_again_and_again_tells_of_it_ever_more_seldom() {
         while site.try_write("runaway", length, 256 * KIB).is_ok() {
             length += 256 * KIB;
         }
-        site.pool.observe();
+        // Nobody looks while it is full.
         site.delete("runaway");
         site.rest();
         rounds.push(told(&site));
     }
-    assert_eq!(rounds[0], [NearlyFull, WritesRefused, WritesResumed, RoomRegained]);
+    assert_eq!(rounds[0], [WritesRefused, WritesResumed]);
     assert_eq!(rounds[7], []);
     site.host.advance(DAY);
     site.settle();
-    assert_eq!(told(&site), [WritesResumed, RoomRegained]);
+    assert_eq!(told(&site), [WritesResumed]);
 }

@@ -54,6 +54,8 @@ pub(super) struct Account {
     /// What the last change that was refused lacked, and whether it was of one block at most.
     /// Forgotten once room may have come.
     pub refused: Option<(Lack, bool)>,
+    /// How many were refused since the mount.
+    pub refusals: u64,
     /// The records for which the files last failed to grow, until they grow again.
     pub unmet_bytes: u64,
     /// The disks on which the last measurement found a journal or an index.
@@ -75,6 +77,7 @@ impl Account {
             stripe_bytes: 0,
             strongest_tolerance: 0,
             refused: None,
+            refusals: 0,
             unmet_bytes: 0,
             with_copy_files: BTreeSet::new(),
             is_encrypted,

@@ -55,7 +55,12 @@ impl Space {
     pub fn note_refusal(&self, lack: Lack, blocks: u64, record_bytes: u64) {
         let is_small =
             blocks <= 1 && record_bytes <= 1024 && (blocks == 1 || lack == Lack::Records);
-        self.account.lock().refused = Some((lack, is_small));
+        let mut account = self.account.lock();
+        (account.refused, account.refusals) = (Some((lack, is_small)), account.refusals + 1);
+    }
+
+    pub fn refusals(&self) -> u64 {
+        self.account.lock().refusals
     }
 
     pub fn forget_refusal(&self) {

@@ -1,6 +1,4 @@
-//! When the pool was last scrubbed and last had a snapshot, so that a timer that stopped is noticed.
-
-use std::time::{Duration, UNIX_EPOCH};
+//! When the pool was last scrubbed whole, so that a timer that stopped is noticed.
 
 use serde::{Deserialize, Serialize};
 
@@ -28,14 +26,6 @@ pub enum ScrubResult {
     Damaged,
 }
 
-/// Times count from 1970.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct SnapshotTimes {
-    pub newest_taken: Option<Duration>,
-    pub locked_count: u64,
-    pub first_unlocked: Option<Duration>,
-}
-
 impl LastScrub {
     pub(super) fn load(volume: &Volume) -> Option<LastScrub> {
         volume.load(LAST_SCRUB_KEY).ok().flatten()
@@ -61,18 +51,6 @@ impl Pool {
         let save = || self.volume.lock()?.save_note(LAST_SCRUB_KEY, codec::encode(&scrub));
         if let Err(error) = save() {
             log::warn!("the time of this scrub cannot be saved: {error}");
-        }
-    }
-
-    pub(super) fn snapshot_times(&self) -> SnapshotTimes {
-        let snapshots = self.volume.snapshots();
-        let now = self.volume.host().wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let locks = snapshots.iter().filter_map(|snapshot| snapshot.label.locked_until);
-        let locks = locks.filter(|&until| now < until);
-        SnapshotTimes {
-            newest_taken: snapshots.iter().map(|snapshot| snapshot.label.taken).max(),
-            locked_count: locks.clone().count() as u64,
-            first_unlocked: locks.min(),
         }
     }
 }
