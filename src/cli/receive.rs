@@ -58,7 +58,8 @@ pub fn run(Args { mountpoint, rollback, lock, abort }: Args) -> Result<u8> {
         match &answer {
             Answer::Done => return Ok(EXIT_OK),
             _ if is_for_replicate => answer.write(io::stdout()).context("the sender has left")?,
-            Answer::Failed(reason) => bail!("{reason}"),
+            // In a pipe from `send`, it must be plain which of the two pools this is about.
+            Answer::Failed(reason) => bail!("cannot receive into {}: {reason}", plain(&mountpoint)),
             Answer::Received { sent_as, .. } => {
                 say(format!("received {}{}", plain(sent_as), transfer::remarks(&answer)?))?;
             }

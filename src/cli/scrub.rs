@@ -9,6 +9,7 @@ use super::shared::health::{describe_damage, is_present, lacks_disks};
 use super::shared::job::{self, Waiting};
 use super::shared::output::{count, say};
 use super::shared::passphrase::KeyFile;
+use super::shared::rate;
 use super::shared::target::{Access, Target};
 use super::{EXIT_ATTENTION, EXIT_DATA_UNAVAILABLE, EXIT_OK};
 use crate::control::{Report, Request};
@@ -28,7 +29,7 @@ pub struct Args {
     #[arg(long, conflicts_with = "background")]
     json: bool,
     /// Read at most this many bytes a second, such as 50M
-    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    #[arg(long, value_name = "RATE", value_parser = rate::parse)]
     limit: Option<u64>,
     /// Check only this share of the pool: what has gone unchecked longest
     #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
@@ -40,13 +41,6 @@ pub struct Args {
     /// The pool's mountpoint, a path inside it, or its directories
     #[arg(value_name = "MNT|DIR", required = true)]
     pool: Vec<PathBuf>,
-}
-
-pub fn parse_rate(text: &str) -> Result<u64, &'static str> {
-    let text = text.trim().to_lowercase();
-    let size = ["/s", "/sec", "/second"].iter().find_map(|per| text.strip_suffix(per));
-    let rate = parse_size::Config::new().with_binary().parse_size(size.unwrap_or(&text));
-    rate.ok().filter(|&rate| rate > 0).ok_or("give bytes a second, such as 500K, 50M or 1G")
 }
 
 fn parse_percent(text: &str) -> Result<u8, &'static str> {
@@ -152,7 +146,7 @@ fn describe(outcome: &Outcome, report: &Report, damaged: bool) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::{parse_percent, parse_rate};
+    use super::parse_percent;
 
     #[test]
     fn a_percentage_may_have_its_sign() {
@@ -160,14 +154,5 @@ mod tests {
         assert!(
             ["", "%", "0%", "101", "4%%", "0.5"].iter().all(|text| parse_percent(text).is_err())
         );
-    }
-
-    #[test]
-    fn rates_take_binary_units() {
-        let rates =
-            ["4096", "500k", "50M", "50MiB/s", "1.5G"].map(|text| parse_rate(text).unwrap());
-        assert_eq!(rates, [4096, 500 << 10, 50 << 20, 50 << 20, 3 << 29]);
-        assert_eq!(["50 MB/S", "50m/sec"].map(parse_rate), [Ok(50 << 20); 2]);
-        assert!(["", "0", "-1", "fast", "99999999E"].iter().all(|text| parse_rate(text).is_err()));
     }
 }

@@ -14,7 +14,7 @@ use crate::fs::Kind;
 use crate::fs::transfer::Incoming;
 use crate::pool::Status;
 use crate::repair::{JobKind, JobRequest, JobStatus, Outcome};
-use crate::volume::Compression;
+use crate::volume::{Compression, Replica};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -123,6 +123,8 @@ pub(crate) struct Report {
     pub incoming: Option<Incoming>,
     #[serde(default)]
     pub retained: Retained,
+    #[serde(default)]
+    pub replicas: Vec<Replica>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -3,76 +3,28 @@
 //! A stream goes to the daemon as it is. One comes from the daemon in pieces, each after its length,
 //! so that an empty piece and an answer can say whether it is whole.
 
+mod messages;
+
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde::{Deserialize, Serialize};
 
+pub(crate) use self::messages::*;
 use super::wire;
-use crate::fs::transfer::{Incoming, Terms};
-use crate::volume::SnapshotId;
 
-/// In place of a stream, this asks a receiver what it has.
-pub(crate) const QUESTION: [u8; 8] = *b"TWILLASK";
+/// How often one end shows the other that it is still at work.
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(1);
 
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const DAEMON_LEFT: &str = "the pool was unmounted, or the transfer was ended from elsewhere";
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum TransferRequest {
-    List,
-    Measure(Sending),
-    Send(Sending),
-    /// Any number of streams and questions follow, and each gets an answer.
-    Receive(Terms),
-    Abandon,
-    /// Keeps `prune` off the snapshot that a destination has, and the one that it is getting.
-    Anchor {
-        destination: u32,
-        sent: Option<SnapshotId>,
-        sending: SnapshotId,
-    },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Sending {
-    pub snapshot: SnapshotId,
-    pub base: Option<SnapshotId>,
-    pub bookmark: Option<Vec<u8>>,
-}
-
-/// The first three also pass between machines, and so between releases: see `docs/stream.md`.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Answer {
-    Holdings {
-        snapshots: Vec<String>,
-        bookmark: Option<Vec<u8>>,
-    },
-    Received {
-        name: String,
-        sent_as: String,
-        kept_in: Option<String>,
-    },
-    Failed(String),
-    /// The oldest first.
-    Snapshots(Vec<Listed>),
-    Bytes(u64),
-    Abandoned(Option<Incoming>),
-    Done,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Listed {
-    pub id: SnapshotId,
-    pub name: String,
-    pub guid: String,
-}
-
 /// A command's end.
-pub(crate) struct Line(pub(super) BufReader<UnixStream>);
+pub(crate) struct Line(pub BufReader<UnixStream>);
 
 impl Answer {
     pub fn write(&self, writer: impl Write) -> io::Result<()> {
@@ -82,6 +34,41 @@ impl Answer {
     pub fn read(reader: &mut impl BufRead) -> io::Result<Answer> {
         wire::receive(reader, wire::MAX_REPLY_BYTES)
     }
+}
+
+impl TransferRequest {
+    pub fn write(&self, writer: impl Write) -> io::Result<()> {
+        wire::send(writer, self)
+    }
+
+    pub fn read(reader: &mut impl BufRead) -> io::Result<TransferRequest> {
+        wire::receive(reader, wire::MAX_REQUEST_BYTES)
+    }
+}
+
+impl ReplicaRequest {
+    pub fn write(&self, mut writer: impl Write) -> io::Result<()> {
+        writer.write_all(&REQUEST)?;
+        wire::send(writer, self)
+    }
+
+    /// Reads what follows [`REQUEST`].
+    pub fn read(reader: &mut impl BufRead) -> io::Result<ReplicaRequest> {
+        wire::receive(reader, wire::MAX_REPLY_BYTES)
+    }
+}
+
+/// Runs `work`, and meanwhile calls `beat` from another thread at each [`HEARTBEAT`].
+pub(crate) fn with_heartbeat<T>(beat: impl Fn() + Send, work: impl FnOnce() -> T) -> io::Result<T> {
+    thread::scope(|scope| {
+        let (_working, ended) = mpsc::channel::<()>();
+        thread::Builder::new().name("heartbeat".into()).spawn_scoped(scope, move || {
+            while ended.recv_timeout(HEARTBEAT) == Err(RecvTimeoutError::Timeout) {
+                beat();
+            }
+        })?;
+        Ok(work())
+    })
 }
 
 /// The default makes the two sides take turns. Only speed is lost if this is refused.
@@ -109,13 +96,13 @@ impl Line {
     }
 
     /// The inner error is that of `output`.
-    pub fn copy_stream(&mut self, output: &mut impl Write) -> Result<io::Result<()>> {
+    pub fn copy_stream(&mut self, output: &mut impl Write) -> Result<io::Result<Answer>> {
         loop {
             let mut length = [0; 4];
             self.0.read_exact(&mut length).ok().context(DAEMON_LEFT)?;
             let length = u32::from_le_bytes(length).into();
             if length == 0 {
-                return self.answer().map(|_| Ok(()));
+                return self.answer().map(Ok);
             }
             match io::copy(&mut self.0.by_ref().take(length), output) {
                 Ok(copied) => ensure!(copied == length, DAEMON_LEFT),

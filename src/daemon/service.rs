@@ -145,7 +145,9 @@ impl Service {
         jobs.retain(|job| job.kind != JobKind::Rebuild || is_behind);
         let incoming = self.filesystem.as_ref().and_then(|filesystem| filesystem.incoming());
         let retained = snapshots::retained(self.pool.volume());
-        Report { status, jobs, damaged_files, incoming, retained }
+        let replicas = self.pool.volume().replicas().unwrap_or_default();
+        let replicas = replicas.into_iter().map(|(_, replica)| replica).collect();
+        Report { status, jobs, damaged_files, incoming, retained, replicas }
     }
 
     fn progress(&self, kind: JobKind) -> Progress {

@@ -113,6 +113,11 @@ impl Stripe {
         u64::from_le_bytes(field(&self.record, cell * 8))
     }
 
+    /// Whether these are the bytes that a cell should have.
+    pub fn vouches_for(&self, cell: Cell, block: &[u8]) -> bool {
+        checksum(block) == self.checksum(cell)
+    }
+
     pub fn set_checksum(&mut self, cell: Cell, checksum: u64) {
         self.record[cell * 8..][..8].copy_from_slice(&checksum.to_le_bytes());
     }

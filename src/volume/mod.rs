@@ -65,8 +65,8 @@ pub use self::rest::Rest;
 pub use self::settings::{Settings, Superparity};
 use self::snapshots::Snapshots;
 pub use self::snapshots::{
-    Anchor, Interval, Jump, Label, SNAPSHOT_TABLES, Snapshot, SnapshotId, Version, name_of_time,
-    time_in_name,
+    Anchor, Bases, Interval, Jump, Label, Refill, Replica, SNAPSHOT_TABLES, Snapshot, SnapshotId,
+    Trust, Version, name_of_time, time_in_name,
 };
 pub use self::staging::{Note, hidden_file, live_key, staged_keys};
 use self::streams::Streams;

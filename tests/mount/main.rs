@@ -39,6 +39,7 @@ mod spares;
 mod spellings;
 mod standing;
 mod telling;
+mod trust;
 mod unmounted;
 mod views;
 mod waiting;

@@ -1,107 +1,135 @@
 //! `twillfs replicate`.
 
-mod destination;
-mod far_end;
+mod address;
+mod link;
 mod meter;
+mod receiver;
+mod serve;
+mod session;
+mod source;
 
-use std::collections::HashSet;
 use std::ffi::OsString;
-use std::io::{BufWriter, Write};
-use std::path::PathBuf;
+use std::path::Path;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
-use self::destination::Destination;
-use self::far_end::FarEnd;
-use self::meter::Meter;
-use super::EXIT_OK;
-use super::scrub::parse_rate;
+use self::address::Address;
+pub use self::link::Link;
+pub use self::serve::serve;
+pub use self::session::{News, Outcome, Route};
+pub use self::source::{Daemon, Source};
 use super::shared::output::{self, say};
 use super::shared::transfer::{self, STRANGE_ANSWER};
-use crate::control::transfer::{Answer, Sending, TransferRequest};
-use crate::text::{plain, size};
-use crate::volume::SnapshotId;
-
-const BUFFER_BYTES: usize = 256 << 10;
+use super::shared::{duration, rate, target};
+use super::snapshot::parse_lock;
+use super::{EXIT_DATA_UNAVAILABLE, EXIT_OK};
+use crate::control::transfer::{Answer, TransferRequest};
+use crate::text::plain;
 
 /// Send another pool every snapshot that is newer than the last one they share
 ///
-/// After a cut, the same command goes on where it stopped.
+/// Either pool may be on another machine. After a cut, the same command goes on where it stopped.
+/// Exits 2 if the replica has lost data, or a snapshot could not be read and was skipped.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The pool's mountpoint
-    #[arg(value_name = "MNT")]
-    mountpoint: PathBuf,
-    /// The other pool's mountpoint; write ./ before a local one that has a colon
+    /// The mountpoint of the pool to copy; with a host, it is pulled from there
+    #[arg(value_name = "[HOST:]SOURCE")]
+    source: OsString,
+    /// The replica's mountpoint; write ./ before a local one that has a colon
     #[arg(value_name = "[HOST:]DEST")]
     destination: OsString,
     /// The shell command that reaches HOST [default: ssh]
     #[arg(long, value_name = "COMMAND")]
     rsh: Option<OsString>,
-    /// Send at most this many bytes a second, such as 5M
-    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    /// Send at most this many bytes a second, such as 5M, or bits, such as 8Mbit/s
+    #[arg(long, value_name = "RATE", value_parser = rate::parse)]
     limit: Option<u64>,
-    /// If DEST's files have changed since the shared snapshot, keep them in a snapshot and go on
+    /// If DEST's files have changed, keep them in a snapshot and put them right; send what it has lost
     #[arg(long)]
     rollback: bool,
+    /// Let no command on DEST delete what it receives for this long, such as 30d
+    #[arg(long, value_name = "DURATION", value_parser = parse_lock)]
+    lock: Option<Duration>,
+    /// Give up on a link over which nothing has passed for this long
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_timeout)]
+    timeout: Duration,
+    /// Only say which snapshots would go, and about how many bytes
+    #[arg(long)]
+    dry_run: bool,
+    /// Send nothing; drop the replica with this id or name from `status`, and let prune take its base
+    #[arg(long, conflicts_with_all = ["rsh", "limit", "rollback", "lock", "timeout", "dry_run"])]
+    forget: bool,
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    // The far end shows that it is alive once a second.
+    let seconds = duration::parse(text, 1.0).filter(|seconds| (2.0..=1e8).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a time of at least 2s, such as 90s or 10min")
 }
 
 pub fn run(args: Args) -> Result<u8> {
-    let destination = Destination::parse(&args.destination)?;
-    let number = destination.number();
-    let all = transfer::snapshots(&args.mountpoint)?;
-    let newest =
-        all.last().context("the pool has no snapshot; `twillfs snapshot create` takes one")?;
-    let name = plain(&args.destination);
-    let mut far_end = FarEnd::start(destination.receiver(args.rsh.as_deref(), args.rollback)?)?;
-    let Answer::Holdings { snapshots, mut bookmark } =
-        far_end.ask().with_context(|| format!("cannot reach {name}"))?
+    if args.forget {
+        return forget(args.source.as_ref(), plain(&args.destination));
+    }
+    // A colon in the first path was no host before there was pulling.
+    let source = match target::find_mount(args.source.as_ref()) {
+        Ok(_) => Address::local(&args.source),
+        Err(_) => Address::parse(&args.source)?,
+    };
+    let replica = Address::parse(&args.destination)?;
+    let is_pull = source.is_remote();
+    ensure!(!(is_pull && replica.is_remote()), "one of the two pools must be on this machine");
+    ensure!(
+        args.rsh.is_none() || is_pull || replica.is_remote(),
+        "--rsh needs a host, as in HOST:{}",
+        plain(&args.destination)
+    );
+    let listed_as = match (is_pull, replica.is_remote()) {
+        (false, true) => plain(&args.destination),
+        (false, false) => plain(replica.canonical_name()),
+        (true, _) => {
+            let (mountpoint, _) = target::find_mount(args.destination.as_ref())?;
+            let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+            plain(format!("{host}:{}", mountpoint.display()))
+        }
+    };
+    let start = |at: &Address, words: &[String]| {
+        Link::start(at.command(args.rsh.as_deref(), words)?, args.timeout)
+    };
+    let mut source: Box<dyn Source> = match is_pull {
+        true => Box::new(start(&source, &["send".into()])?),
+        false => Box::new(Daemon(|request| transfer::ask(args.source.as_ref(), request))),
+    };
+    let mut receive = vec!["receive".to_owned()];
+    receive.extend(args.rollback.then(|| "--rollback".into()));
+    receive.extend(args.lock.map(|lock| format!("--lock={}ms", lock.as_millis())));
+    let route = Route {
+        source: &mut *source,
+        connect: &mut || start(&replica, &receive),
+        source_name: plain(&args.source),
+        replica_name: plain(&args.destination),
+        listed_as,
+        alias: (!is_pull).then(|| replica.number()),
+        bytes_per_second: args.limit,
+        is_dry_run: args.dry_run,
+        tell: &mut |news| match news {
+            News::Result(line) => say(line),
+            News::Warning(line) => {
+                output::warn(line);
+                Ok(())
+            }
+        },
+    };
+    Ok(if route.replicate()? == Outcome::Whole { EXIT_OK } else { EXIT_DATA_UNAVAILABLE })
+}
+
+fn forget(mountpoint: &Path, replica: String) -> Result<u8> {
+    let Answer::Forgotten(name) =
+        transfer::ask(mountpoint, TransferRequest::Forget(replica))?.answer()?
     else {
         bail!(STRANGE_ANSWER);
     };
-    let held: HashSet<String> = snapshots.into_iter().collect();
-    let shared = all.iter().rposition(|one| held.contains(&one.guid));
-    let mut base = shared.map(|index| all[index].id);
-    for one in &all[shared.map_or(0, |index| index + 1)..] {
-        anchor(&args, number, base, one.id);
-        let sending = Sending { snapshot: one.id, base, bookmark: bookmark.take() };
-        let (bytes, remarks) = send(&args, sending, &one.name, &mut far_end)
-            .with_context(|| format!("cannot send {} to {name}", plain(&one.name)))?;
-        say(format!("sent {} ({}){remarks}", plain(&one.name), size(bytes)))?;
-        base = Some(one.id);
-    }
-    anchor(&args, number, base, newest.id);
-    far_end.finish()?;
-    say(format!("{name} is up to date with {}", plain(&newest.name)))?;
+    say(format!("Forgot the replica {name}. Prune no longer keeps a snapshot for it."))?;
     Ok(EXIT_OK)
-}
-
-fn anchor(args: &Args, destination: u32, sent: Option<SnapshotId>, sending: SnapshotId) {
-    let request = TransferRequest::Anchor { destination, sent, sending };
-    // A source may be read-only, and then nothing prunes it.
-    if let Err(error) = transfer::ask(&args.mountpoint, request).and_then(|mut line| line.answer())
-    {
-        log::debug!("prune may delete the snapshots that are being sent: {error:#}");
-    }
-}
-
-/// Returns how many bytes went, and what else there is to say.
-fn send(args: &Args, sending: Sending, name: &str, far_end: &mut FarEnd) -> Result<(u64, String)> {
-    let bar = output::progress_bar("").with_prefix(plain(name));
-    if !bar.is_hidden() {
-        let request = TransferRequest::Measure(sending.clone());
-        let Answer::Bytes(bytes) = transfer::ask(&args.mountpoint, request)?.answer()? else {
-            bail!(STRANGE_ANSWER);
-        };
-        bar.set_length(bytes);
-    }
-    let meter = Meter::new(far_end.input(), args.limit, &bar);
-    let mut output = BufWriter::with_capacity(BUFFER_BYTES, meter);
-    let mut line = transfer::ask(&args.mountpoint, TransferRequest::Send(sending))?;
-    let written = line.copy_stream(&mut output)?.and_then(|()| output.flush());
-    drop(output);
-    // If the far end has stopped reading, its answer says why.
-    let answer = far_end.answer()?;
-    ensure!(written.is_ok(), STRANGE_ANSWER);
-    Ok((bar.position(), transfer::remarks(&answer)?))
 }

@@ -7,6 +7,7 @@ pub mod job;
 pub mod output;
 pub mod passphrase;
 pub mod paths;
+pub mod rate;
 pub mod target;
 mod terminal;
 pub mod transfer;

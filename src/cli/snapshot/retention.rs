@@ -129,14 +129,22 @@ impl Retention {
         wanted
     }
 
-    /// Of each period, the first, and also the one that the pool got last. They differ on a replica
-    /// whose own snapshot has the later date, and the older files.
+    /// Three of each period, which are as a rule the same one: the latest by date; the last that the
+    /// pool got, since a replica's own snapshot can have a later date and older files; and the last
+    /// that it got before any of a later period, since a slow clock can come back to a period.
     fn pick(&self, newest_first: &[Dated]) -> Vec<SnapshotId> {
-        let periods = self.rules().into_iter().flat_map(|(count, is_one_period)| {
-            newest_first.chunk_by(move |a, b| is_one_period(a, b)).take(count)
-        });
-        let last_got = |period: &[Dated]| period.iter().map(|one| one.id).max();
-        periods.flat_map(|period| [Some(period[0].id), last_got(period)]).flatten().collect()
+        let mut picked = Vec::new();
+        for (count, is_one_period) in self.rules() {
+            let mut first_of_later = SnapshotId::MAX;
+            for period in newest_first.chunk_by(is_one_period).take(count) {
+                let ids = period.iter().map(|one| one.id);
+                picked.push(period[0].id);
+                picked.extend(ids.clone().max());
+                picked.extend(ids.clone().filter(|&id| id < first_of_later).max());
+                first_of_later = ids.fold(first_of_later, SnapshotId::min);
+            }
+        }
+        picked
     }
 }
 
@@ -223,6 +231,14 @@ mod tests {
         assert_eq!(two_daily(&[5000, 5001, 5002, 9000, 9001], 9001, Some(5002)), in_a_leap);
         // A clock that is a little slow shows in the times taken.
         assert_eq!(two_daily(&[11, 12, 13, 10], 13, None), [(12, Rule), (13, Rule), (10, Order)]);
+    }
+
+    #[test]
+    fn a_slow_clock_does_not_replace_the_snapshot_of_a_past_period() {
+        let all = history([10, 20, 40, 70, 25, 71].map(day));
+        let wanted =
+            Retention { keep_monthly: 3, ..Retention::default() }.wanted(&all, day(71), None);
+        assert_eq!(Vec::from_iter(wanted.into_keys()), [1, 2, 3, 4, 5]);
     }
 
     #[test]

@@ -88,6 +88,7 @@ pub fn render(view: &View) -> Value {
             "degraded_reads": status.io.degraded_reads,
         },
         "jobs": jobs.collect::<Value>(),
+        "replicas": super::replicas::json(&view.report.replicas),
         "receiving": view.report.incoming.as_ref().map(|incoming| json!({
             "name": incoming.name,
             "received_bytes": incoming.data_bytes,

@@ -8,6 +8,7 @@ mod labels;
 mod prometheus;
 mod quoting;
 mod refusal;
+mod replicas;
 mod room;
 mod spares;
 #[cfg(test)]
@@ -102,7 +103,8 @@ impl View {
         let is_damaged = matches!(cause, Unreadable::Damaged);
         let status = labels::status(&paths::members(typed)?, is_damaged).ok_or(cause)?;
         let (jobs, damaged_files, incoming, retained) = Default::default();
-        let report = Report { status, jobs, damaged_files, incoming, retained };
+        let report =
+            Report { status, jobs, damaged_files, incoming, retained, replicas: Vec::new() };
         Ok(View { report, daemon: None, has_metadata: false })
     }
 

@@ -1,9 +1,11 @@
 //! `status --prometheus`: the text format, for node_exporter's textfile collector.
 
+use super::replicas::pool_id;
 use super::times::age_seconds;
 use super::{View, hardware, refusal};
 use crate::disk::Hardware;
 use crate::pool::{DiskStatus, ScrubResult, SpareState, SpareStatus};
+use crate::volume::Replica;
 
 #[derive(Default)]
 struct Metrics {
@@ -151,6 +153,8 @@ fn add_pool(metrics: &mut Metrics, view: &View) {
     let ready = status.spares.iter().filter(|spare| spare.state == SpareState::Ready).count();
     metrics.single("spares_ready", "Spares that can step in.", Some(ready as u64));
 
+    add_replicas(metrics, &view.report.replicas);
+
     let jobs = || view.report.jobs.iter().map(|job| (label("kind", job.kind.name()), job));
     let done = jobs().map(|(labels, job)| (labels, job.done_bytes));
     metrics.family("job_done_bytes", "What a running job has done.", done);
@@ -187,4 +191,24 @@ fn add_warnings(metrics: &mut Metrics, view: &View) {
     ] {
         metrics.single(name, help, value);
     }
+}
+
+fn add_replicas(metrics: &mut Metrics, replicas: &[Replica]) {
+    let labels = |replica: &Replica| {
+        label("replica", &pool_id(replica).unwrap_or_default()) + &label("name", &replica.name)
+    };
+    let times = replicas.iter().map(|replica| {
+        (labels(replica), replica.up_to_date.as_ref().map_or(0, |(time, _)| time.as_secs()))
+    });
+    let help = "When a replica was last found up to date; 0 if never.";
+    metrics.family("replica_up_to_date_timestamp_seconds", help, times);
+    let states = replicas.iter().filter(|replica| replica.state.is_some()).flat_map(|replica| {
+        ["healthy", "degraded", "failed"].map(|state| {
+            (
+                labels(replica) + &label("state", state),
+                u64::from(replica.state.as_deref() == Some(state)),
+            )
+        })
+    });
+    metrics.family("replica_state", "1 for the state that a replica was last seen in.", states);
 }

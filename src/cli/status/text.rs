@@ -22,6 +22,7 @@ pub fn render(view: &View) -> String {
         sections.push(format!("Warning: {LOSSY_PASSPHRASE}."));
     }
     sections.extend(spares::sections(&view.report.status));
+    sections.extend(super::replicas::section(&view.report.replicas));
     if view.has_metadata && has_damage(&view.report.status) {
         sections.push(describe_damage(&view.report));
     }

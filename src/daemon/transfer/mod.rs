@@ -2,38 +2,36 @@
 //! for its peer.
 
 mod receiving;
+mod sending;
 mod sessions;
+mod tending;
+mod tracking;
 
-use std::io;
 use std::os::unix::net::UnixStream;
-use std::sync::mpsc;
-use std::thread;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub(super) use self::sessions::Sessions;
 use super::Service;
-use crate::codec;
-use crate::control::transfer::{Answer, Listed, Sending, TransferRequest, widen, write_piece};
+use crate::control::transfer::{Answer, Introduction, Listed, TransferRequest, write_piece};
 use crate::fs::Filesystem;
-use crate::fs::transfer::{Guid, Order};
-use crate::volume::{Anchor, Snapshot};
+use crate::fs::transfer::Guid;
+use crate::volume::{Anchor, Snapshot, SnapshotId};
 
-/// Frames that wait for the socket while the next is read.
-const FRAMES_AHEAD: usize = 2;
-
-pub(super) fn serve(service: &Service, request: TransferRequest, socket: &UnixStream) {
-    let is_send = matches!(request, TransferRequest::Send(_));
+pub(crate) fn serve(service: &Service, request: TransferRequest, socket: &UnixStream) {
+    let has_stream = request.has_stream();
     let serve = || -> Result<Answer> {
         let (filesystem, session) = (service.filesystem()?, service.transfers().open(socket)?);
         Ok(match request {
             TransferRequest::List => Answer::Snapshots(
                 filesystem.volume().snapshots().iter().map(|at| listed(at)).collect(),
             ),
-            TransferRequest::Measure(sending) => {
-                Answer::Bytes(filesystem.measure_stream(&order(sending), &session)?)
-            }
-            TransferRequest::Send(sending) => send(filesystem, &order(sending), socket)?,
+            TransferRequest::Identify => Answer::Source(introduce(service, false)),
+            TransferRequest::Measure(order) => sending::measure(filesystem, order, &session)?,
+            TransferRequest::Send(order) => sending::send(filesystem, order, &session, socket)?,
+            TransferRequest::Read(blocks) => sending::read(filesystem, &blocks, socket)?,
+            TransferRequest::Track(news) => tracking::track(filesystem.volume(), news)?,
+            TransferRequest::Forget(name) => tracking::forget(filesystem.volume(), &name)?,
             TransferRequest::Receive(terms) => receiving::receive(service, &session, terms)?,
             TransferRequest::Anchor { destination, sent, sending } => {
                 let volume = filesystem.volume();
@@ -44,40 +42,27 @@ pub(super) fn serve(service: &Service, request: TransferRequest, socket: &UnixSt
         })
     };
     let answer = serve().unwrap_or_else(|error| Answer::Failed(format!("{error:#}")));
-    let ended = if is_send { write_piece(socket, &[]) } else { Ok(()) };
+    let ended = if has_stream { write_piece(socket, &[]) } else { Ok(()) };
     // If the caller has left, there is nobody to tell.
     let _ = ended.and_then(|()| answer.write(socket));
+}
+
+fn introduce(service: &Service, rolls_back: bool) -> Introduction {
+    let status = service.pool().status();
+    let mount = format!("{:016x}", service.transfers().mount_id());
+    Introduction { pool: status.pool, mount, state: status.state, rolls_back }
 }
 
 fn hex(guid: Guid) -> String {
     format!("{:032x}", u128::from_be_bytes(guid))
 }
 
+fn snapshot_with(filesystem: &Filesystem, hex: &str) -> Result<SnapshotId> {
+    let guid = u128::from_str_radix(hex, 16).ok().map(u128::to_be_bytes);
+    let snapshot = guid.and_then(|guid| filesystem.snapshot_with(guid));
+    Ok(snapshot.context("a snapshot was deleted meanwhile; replicate again")?.id)
+}
+
 fn listed(snapshot: &Snapshot) -> Listed {
     Listed { id: snapshot.id, name: snapshot.label.name.clone(), guid: hex(snapshot.label.guid) }
-}
-
-/// With a bookmark that makes no sense here, the stream starts over.
-fn order(Sending { snapshot, base, bookmark }: Sending) -> Order {
-    Order { snapshot, base, bookmark: bookmark.and_then(|bytes| codec::decode(&bytes).ok()) }
-}
-
-fn send(filesystem: &Filesystem, order: &Order, socket: &UnixStream) -> Result<Answer> {
-    widen(socket);
-    let (queue, frames) = mpsc::sync_channel::<(Vec<u8>, usize)>(FRAMES_AHEAD);
-    let (recycle, spares) = mpsc::channel();
-    thread::scope(|scope| {
-        thread::Builder::new().name("send".into()).spawn_scoped(scope, move || {
-            frames.into_iter().try_for_each(|(buffer, length)| {
-                write_piece(socket, &buffer[..length]).ok()?;
-                recycle.send(buffer).ok()
-            })
-        })?;
-        let (queue, spares) = (queue, &spares);
-        filesystem.send(order, &mut |buffer, length| {
-            queue.send((buffer, length)).map_err(|_| io::ErrorKind::BrokenPipe)?;
-            Ok(spares.try_recv().unwrap_or_default())
-        })?;
-        Ok(Answer::Done)
-    })
 }

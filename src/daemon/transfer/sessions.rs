@@ -1,5 +1,6 @@
 //! The transfers that are under way, so that closing can end them, and only one receives at a time.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
@@ -9,7 +10,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use parking_lot::{Condvar, Mutex};
+use rustix::net::{SendFlags, send};
 
+use crate::control::transfer::{Answer, HEARTBEAT};
 use crate::fs::transfer::Onlooker;
 
 /// A cut connection can look open for hours, and must not keep the next one out for so long.
@@ -21,6 +24,8 @@ const TURN_WAIT: Duration = Duration::from_secs(3);
 pub struct Sessions {
     state: Mutex<State>,
     one_left: Condvar,
+    /// Its hashes are random for each mount.
+    identity: RandomState,
 }
 
 #[derive(Default)]
@@ -66,6 +71,10 @@ impl Sessions {
         Ok(Session { sessions: self, peer })
     }
 
+    pub(super) fn mount_id(&self) -> u64 {
+        self.identity.hash_one(())
+    }
+
     /// Hangs up on all, and waits for them to stop. A snapshot that is landing is finished first.
     pub fn close(&self) {
         let mut state = self.state.lock();
@@ -76,6 +85,17 @@ impl Sessions {
 }
 
 impl Session<'_> {
+    /// Tells the peer that this end is at work, unless it is only waiting for that peer: then a link
+    /// that is dead in one direction must show. It never waits.
+    pub fn beat(&self) {
+        if self.peer.awaited_since.lock().is_none_or(|since| since.elapsed() < HEARTBEAT) {
+            let mut line = Vec::new();
+            Answer::Busy.write(&mut line).expect("a Vec takes any bytes");
+            // One that finds no room is not missed.
+            let _ = send(&self.peer.socket, &line, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+        }
+    }
+
     /// Ends any other receiver that has waited `silence` for its peer; with None, whatever it does.
     pub fn become_receiver(&self, silence: Option<Duration>) -> Result<()> {
         let (mut state, deadline) = (self.sessions.state.lock(), Instant::now() + TURN_WAIT);

@@ -12,8 +12,8 @@ pub enum Failure {
     Pool(#[from] fs::Error),
     #[error("the connection failed: {0}")]
     Connection(io::Error),
-    #[error("{0} cannot be read ({1}), and no snapshot is sent with a part missing")]
-    Unreadable(String, fs::Error),
+    #[error("{path} cannot be read ({cause}), and no snapshot is sent with a part missing")]
+    Unreadable { path: String, file: fs::InodeId, cause: fs::Error },
     #[error("the input is not a stream from `twillfs send`")]
     Foreign,
     #[error("the stream has version {0}, which needs a newer twillfs on this side")]

@@ -6,10 +6,11 @@ use bytes::Bytes;
 
 use super::failure::Result;
 use super::stream::END_BLOCK;
+use crate::codec;
 use crate::fs::records::{Inode, inode_key};
 use crate::fs::{InodeId, Kind};
 use crate::meta::{Key, Records, Table};
-use crate::volume::{Interval, Volume};
+use crate::volume::{Interval, SNAPSHOT_TABLES, Volume};
 
 const AT_ONCE: usize = 256;
 
@@ -111,6 +112,30 @@ impl<'a> Pair<'a> {
             runs.into_iter().try_for_each(&mut visit)?;
         }
         Ok(())
+    }
+
+    /// Whether the two ends really differ. What a rollback has put back does not.
+    pub fn differs(&self) -> Result<bool> {
+        let (Some(older), Some(newer)) = (&self.older, &self.newer) else {
+            return Ok(self.older.is_some() || self.newer.is_some());
+        };
+        let mut differs = codec::encode(&older.inode) != codec::encode(&newer.inode);
+        for &table in SNAPSHOT_TABLES {
+            if !differs {
+                self.for_each_record(table, 0, |_, older, newer| {
+                    differs |= older != newer;
+                    Ok(())
+                })?;
+            }
+        }
+        if !differs {
+            self.for_each_run(0, |run| {
+                differs =
+                    differs || !self.volume.has_same_blocks(older.number, newer.number, run)?;
+                Ok(())
+            })?;
+        }
+        Ok(differs)
     }
 
     /// All of a file differs if it is at one end only, whatever the index has kept of it.

@@ -208,6 +208,15 @@ impl Filesystem {
         }
     }
 
+    /// Whether the live files are those of a snapshot, or with None whether there are none.
+    pub fn has_files_of(&self, snapshot: Option<SnapshotId>) -> Result<bool> {
+        let snapshot = snapshot.map(|id| self.volume.snapshot(id)).transpose()?;
+        match self.require_unchanged(snapshot.as_deref()) {
+            Err(Failure::Written(_) | Failure::NotEmpty) => Ok(false),
+            checked => checked.map(|()| true),
+        }
+    }
+
     /// Fails unless the live files are those of `base`, or there are none.
     pub(super) fn require_unchanged(&self, base: Option<&Snapshot>) -> Result<()> {
         let Some(base) = base else {
@@ -217,7 +226,10 @@ impl Filesystem {
         };
         self.volume.sync()?;
         let since = Interval { from: Some(base.id), to: None };
-        for_each_pair(&self.volume, since, ROOT, |_| Err(Failure::Written(plain(&base.label.name))))
+        for_each_pair(&self.volume, since, ROOT, |pair| match pair.differs()? {
+            true => Err(Failure::Written(plain(&base.label.name))),
+            false => Ok(()),
+        })
     }
 
     fn staged_stream(&self) -> Result<Option<(Header, Progress)>> {

@@ -1,6 +1,7 @@
 //! Writing a snapshot as a stream: files by number, and in each its attributes, names and blocks.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -17,7 +18,7 @@ use crate::codec;
 use crate::error::Error as PoolError;
 use crate::fs::data::BLOCK;
 use crate::fs::records::{Bucket, name_key};
-use crate::fs::{Error, Filesystem, Kind, ROOT};
+use crate::fs::{Error, Filesystem, InodeId, Kind, ROOT};
 use crate::meta::Table;
 use crate::text::plain;
 use crate::volume::{BLOCK_BYTES, Interval, SnapshotId};
@@ -33,6 +34,22 @@ pub struct Order {
     pub base: Option<SnapshotId>,
     /// What the receiver has. Ignored if that is of another stream.
     pub bookmark: Option<Bookmark>,
+}
+
+impl Order {
+    fn interval(&self) -> Interval {
+        Interval { from: self.base, to: Some(self.snapshot) }
+    }
+}
+
+impl Header {
+    /// Whether the two differ in names alone, if at all.
+    fn is_same_stream(&self, other: &Header) -> bool {
+        let identity = |it: &Header| {
+            (it.guid, it.taken, it.base.as_ref().map(|base| base.0), it.watermark, it.origin)
+        };
+        identity(self) == identity(other)
+    }
 }
 
 struct Sender<'a> {
@@ -54,6 +71,30 @@ impl Filesystem {
         })?;
         sender.out.push(&Item::End);
         sender.out.flush()
+    }
+
+    /// Fails as `send` would on any of these files, and writes nothing.
+    pub fn try_sending(
+        &self,
+        order: &Order,
+        files: &[InodeId],
+        onlooker: &dyn Onlooker,
+    ) -> Result<()> {
+        let ((header, position), interval) = (self.start_of(order)?, order.interval());
+        let mut discard = |buffer, _| match onlooker.has_left() {
+            true => Err(ErrorKind::BrokenPipe.into()),
+            false => Ok(buffer),
+        };
+        let mut sender =
+            Sender { filesystem: self, out: Writer::begin(&mut discard, &header, &position)? };
+        for &file in
+            files.iter().filter(|file| (position.file.max(ROOT)..header.watermark).contains(file))
+        {
+            let pair = Pair::of(&self.volume, interval, file)?;
+            let done = (file == position.file).then_some(&position.part);
+            sender.file(&pair, done).map_err(|failure| self.blame(&pair, failure))?;
+        }
+        Ok(())
     }
 
     /// About how long the stream is. It reads no data.
@@ -97,8 +138,14 @@ impl Filesystem {
             watermark: snapshot.watermark,
             origin: SipHasher13::new().hash(&self.volume.salt().to_le_bytes()),
         };
-        let bookmark = order.bookmark.as_ref().filter(|bookmark| bookmark.header == header);
-        Ok((header, bookmark.map(|bookmark| bookmark.position.clone()).unwrap_or_default()))
+        // A receiver resumes only under the header that it has, which is from before any renaming.
+        Ok(
+            match order.bookmark.clone().filter(|bookmark| bookmark.header.is_same_stream(&header))
+            {
+                Some(Bookmark { header, position }) => (header, position),
+                None => (header, Position::default()),
+            },
+        )
     }
 
     /// Visits the files from `position` on, each with the last part of it that the receiver has.
@@ -108,8 +155,7 @@ impl Filesystem {
         position: &Position,
         mut visit: impl FnMut(&Pair<'_>, Option<&Part>) -> Result<()>,
     ) -> Result<()> {
-        let interval = Interval { from: order.base, to: Some(order.snapshot) };
-        for_each_pair(&self.volume, interval, position.file.max(ROOT), |pair| {
+        for_each_pair(&self.volume, order.interval(), position.file.max(ROOT), |pair| {
             visit(&pair, (pair.file == position.file).then_some(&position.part))
         })
     }
@@ -121,7 +167,8 @@ impl Filesystem {
             return failure;
         };
         let path = self.paths_of(&[newer.number, pair.file]).first().map(plain);
-        Failure::Unreadable(path.unwrap_or(format!("inode {}", pair.file)), error.clone())
+        let path = path.unwrap_or(format!("inode {}", pair.file));
+        Failure::Unreadable { path, file: pair.file, cause: error.clone() }
     }
 }
 

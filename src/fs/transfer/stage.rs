@@ -21,8 +21,9 @@ use crate::fs::flags::{Flags, flags_key};
 use crate::fs::records::{Bucket, Inode, MAX_LINKS, Target, inode_key, name_key, symlink_key};
 use crate::fs::{Filesystem, InodeId, Kind, ROOT, directory, in_snapshot, xattr};
 use crate::meta::{Key, Table};
+use crate::runs::Runs;
 use crate::text::plain;
-use crate::volume::{BLOCK_BYTES, Change, DataChange, Note, SnapshotId, hidden_file};
+use crate::volume::{BLOCK_BYTES, Change, Compression, DataChange, Note, SnapshotId, hidden_file};
 
 /// By chance no three names share a hash. More would make a record too large to commit.
 const MOST_IN_A_BUCKET: usize = 2;
@@ -123,8 +124,8 @@ impl<'a> Stager<'a> {
             Item::Zeros { first, blocks } => {
                 require(blocks <= ITEM_BLOCKS, "blocks out of range")?;
                 let blocks = self.replace(first, blocks)?;
-                let (zeros, pinned) = (vec![blocks.clone()], blocks.clone());
-                self.store(blocks, DataChange { zeros, pinned, ..Default::default() })
+                let data = self.zeros(blocks.clone());
+                self.store(blocks, data)
             }
             Item::Hole { first, blocks } => self.replace(first, blocks).map(drop),
             Item::End => {
@@ -249,6 +250,31 @@ impl<'a> Stager<'a> {
             self.file().blocks -= replaced as i64;
         }
         Ok(blocks)
+    }
+
+    /// A stream does not say whether zeros were written or preallocated. They count as written where
+    /// that takes less room: if they will be compressed, or are a last block that the index keeps.
+    fn zeros(&mut self, blocks: Range<u64>) -> DataChange {
+        let size_bytes = self.file().inode.as_ref().map_or(0, |inode| inode.size_bytes);
+        let end = size_bytes.div_ceil(BLOCK).clamp(blocks.start, blocks.end);
+        let written = match self.filesystem.volume.compression() {
+            Compression::Zstd(_) => blocks.start..end,
+            // Space past the file's end can only have been preallocated.
+            Compression::Off if end == blocks.end => {
+                (size_bytes / BLOCK).clamp(blocks.start, end)..end
+            }
+            Compression::Off => end..end,
+        };
+        let mut zeros = Runs::from(blocks);
+        zeros.remove(written.clone());
+        let pinned = zeros.iter().next().unwrap_or_default();
+        let bytes = Bytes::from(vec![0; (written.end - written.start) as usize * BLOCK_BYTES]);
+        DataChange {
+            writes: Vec::from_iter((!written.is_empty()).then_some((written.start, bytes))),
+            pinned,
+            zeros: zeros.into(),
+            ..DataChange::default()
+        }
     }
 
     fn store(&mut self, blocks: Range<u64>, data: DataChange) -> Result<()> {

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
+use super::HEAP;
 use super::chunk::Chunk;
 use crate::error::Result;
 use crate::runs::Runs;
-use crate::volume::Volume;
 use crate::volume::extents::Extent;
+use crate::volume::{Volume, damage};
 
 /// Bounds how many chunks are listed at a time.
 const NUMBERS_AT_ONCE: u64 = 1 << 16;
@@ -27,6 +28,12 @@ impl Volume {
             }
         }
         Ok(blocks)
+    }
+
+    /// Whether part of the frame that holds the block with this number is listed as lost.
+    pub(in crate::volume) fn is_in_damaged_chunk(&self, number: u64) -> Result<bool> {
+        let frame = Chunk::around(&*self.store, number)?.stored();
+        Ok(damage::step(&*self.store, HEAP, frame, 1)?.0 > 0)
     }
 
     /// Up to `limit` of `files` that have blocks in the chunks that these blocks of the heap are part of.

@@ -9,6 +9,7 @@ use crate::runs::Runs;
 use crate::stripe::ZERO_BLOCK;
 use crate::volume::extents::{self, EXTENT_BYTES, Extent};
 use crate::volume::group::{DUE_DATA_BYTES, DirtyFile, FULL_DATA_BYTES, Group};
+use crate::volume::numbers::HIDDEN_BIT;
 use crate::volume::{BLOCK_BYTES, Compression, DataChange, Volume};
 
 /// A shorter append or overwrite is likely to be followed by another to the same blocks.
@@ -56,11 +57,14 @@ impl Volume {
     /// before the first lookup.
     pub(super) fn compressible(&self, file: u64, dirty: &DirtyFile, version: u64) -> Result<Runs> {
         let (mut chosen, end) = (Runs::default(), dirty.size_bytes.div_ceil(BLOCK_BYTES as u64));
-        if dirty.has_pinned() || dirty.short_last_block() == Some(0) {
+        // A file that is being received gets each block once, and none to fill its preallocated space.
+        let is_staged = file & HIDDEN_BIT != 0;
+        if (dirty.has_pinned() && !is_staged) || dirty.short_last_block() == Some(0) {
             return Ok(chosen);
         }
-        let is_worthy =
-            |run: &Range<u64>| *run == (0..end) || run.end - run.start >= LEAST_RUN_BLOCKS;
+        let is_worthy = |run: &Range<u64>| {
+            is_staged || *run == (0..end) || run.end - run.start >= LEAST_RUN_BLOCKS
+        };
         for run in dirty.all_runs().iter().filter(is_worthy) {
             chosen.insert(run.clone());
             let plain = stored_runs(&self.locate(file, run.clone())?);

@@ -22,7 +22,7 @@ pub enum Anchor {
 
 impl Anchor {
     /// Beside the totals, and before all snapshots.
-    fn key(self) -> Key {
+    pub(super) fn key(self) -> Key {
         let minor = match self {
             Anchor::Received => 1,
             Anchor::Sent(destination) => 1 << 32 | u64::from(destination),

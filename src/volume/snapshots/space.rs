@@ -1,4 +1,4 @@
-//! Which snapshots hold a block: for the space that each alone takes, and for lists of damage.
+//! The space that deleting snapshots would free.
 
 use std::collections::BTreeSet;
 
@@ -9,8 +9,8 @@ use crate::error::Result;
 use crate::meta::Records;
 use crate::runs::Runs;
 use crate::volume::clones::References;
-use crate::volume::extents::{self, Extent, Place};
-use crate::volume::numbers::{CONTAINER, HEAP};
+use crate::volume::extents::{self, Place};
+use crate::volume::numbers::CONTAINER;
 use crate::volume::{BLOCK_BYTES, Volume};
 
 const RECORDS_AT_ONCE: usize = 1024;
@@ -92,48 +92,5 @@ impl Volume {
             }
         }
         Ok(())
-    }
-
-    /// The files, live or in snapshots, that read a damaged block of `owners`. Stops at about `limit`.
-    pub fn files_harmed_by(&self, owners: &[u64], limit: usize) -> Result<Vec<u64>> {
-        let (mut holders, mut harmed) = (Vec::new(), Vec::new());
-        for &owner in owners {
-            let blocks = self.damaged_blocks(owner)?;
-            if owner == HEAP {
-                holders.extend(self.owners_in_chunks(0..=u64::MAX, &blocks, limit)?);
-            } else {
-                holders.push((owner, blocks));
-            }
-        }
-        let cloned = holders.extract_if(.., |(holder, _)| *holder == CONTAINER);
-        let cloned: Runs = cloned.flat_map(|(_, blocks)| Vec::from(blocks)).collect();
-        if !cloned.is_empty() {
-            holders.extend(self.pointers_at(0..=u64::MAX, &cloned, Extent::shared, limit)?);
-        }
-        // The live ones first, and all of them.
-        harmed.extend(holders.iter().map(|(file, _)| *file).filter(|&f| Version::of(f).is_none()));
-        for (holder, mut blocks) in holders {
-            let shadow = Version::of(holder);
-            let (file, mut end) =
-                (shadow.map_or(holder, |at| at.file), shadow.map(|at| at.snapshot));
-            let mut below = end.map_or(SnapshotId::MAX, |end| end + 1);
-            while harmed.len() < limit
-                && let Some(older) = self.snapshots.before(below).filter(|at| file < at.watermark)
-            {
-                let version = Version { file, snapshot: older.id };
-                let (between, mut left) = (Layers::of_shadows(version.until(end)), Runs::default());
-                for run in blocks.iter() {
-                    left.extend(between.uncovered(&*self.store, run)?.iter());
-                }
-                if left.is_empty() {
-                    break;
-                }
-                harmed.push(version.number());
-                (blocks, end, below) = (left, Some(older.id), older.id);
-            }
-        }
-        harmed.sort_unstable();
-        harmed.dedup();
-        Ok(harmed)
     }
 }

@@ -6,6 +6,7 @@ mod cuts;
 mod faithful;
 mod hostile;
 mod jobs;
+mod refills;
 mod refusals;
 mod tree;
 
