@@ -11,7 +11,8 @@ posix_tests() {
     mkdir -p "$host_checkout/tests" "${host_twillfs%/*}"
     ln -s "$here" "$host_checkout/tests"
     ln -s "$TWILLFS" "$host_twillfs"
-    CI=true posix-tests --test-threads 1 mapped:: permissions:: flags:: --skip stored_pool | tee results
+    CI=true posix-tests --test-threads 1 mapped:: permissions:: flags:: refused:: landing:: half_dead:: \
+        identity::handles --skip stored_pool | tee results
     grep -q '^test flags::.* ok$' results
     grep -q '^test mapped::.* ok$' results
     grep -q '^test permissions::.* ok$' results
