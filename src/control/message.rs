@@ -54,6 +54,7 @@ pub(crate) enum Request {
     },
     Unseal,
     SetCompression(Compression),
+    SetReplica(bool),
     /// Asks for the wrapped key, as any label has it.
     Envelope,
     /// Answered with the paths of the disks that keep an old one.

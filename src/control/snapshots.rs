@@ -34,6 +34,8 @@ pub(crate) enum SnapshotRequest {
         id: SnapshotId,
         name: String,
     },
+    /// The answer's one note is the snapshot that has the files from before, unless none differed.
+    RollBack(SnapshotId),
     /// Asks what deleting all of these would free.
     Weigh(BTreeSet<SnapshotId>),
     /// Asks what is at a path of a snapshot, or of the live files.

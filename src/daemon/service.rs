@@ -113,6 +113,7 @@ impl Service {
             Request::ClearErrors { disk } => self.pool.clear_errors(disk.as_deref())?,
             Request::Unseal => self.pool.volume().unseal()?,
             Request::SetCompression(setting) => self.pool.volume().set_compression(setting)?,
+            Request::SetReplica(is_replica) => self.filesystem()?.set_replica(is_replica)?,
             Request::Envelope => {
                 let (pool, envelope) = self.pool.envelope()?;
                 return Ok(Reply::Envelope { pool, envelope });

@@ -34,7 +34,7 @@ impl Feature {
     /// The settings or a band name a code with four or more parities.
     pub const CAUCHY_CODES: Feature = Feature { bit: 6, name: "cauchy-codes" };
 
-    /// Held while part of a snapshot has been received.
+    /// Held while part of a snapshot has been received, or a rollback is under way.
     pub const REPLICAS: Feature = Feature { bit: 7, name: "replicas" };
 
     /// Held while new data is to be compressed, or any old data is.
@@ -42,6 +42,9 @@ impl Feature {
 
     /// Blocks and records are encrypted, and the labels end with the wrapped key.
     pub const ENCRYPTION: Feature = Feature { bit: 9, name: "encryption" };
+
+    /// The setting `replica` is on, which an older release would ignore.
+    pub const READ_ONLY_REPLICA: Feature = Feature { bit: 10, name: "read-only-replica" };
 
     /// No release knows this one.
     #[cfg(test)]
@@ -59,6 +62,7 @@ impl Feature {
         Feature::REPLICAS,
         Feature::COMPRESSION,
         Feature::ENCRYPTION,
+        Feature::READ_ONLY_REPLICA,
         #[cfg(test)]
         Feature::TRIAL,
     ];

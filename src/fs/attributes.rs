@@ -17,6 +17,7 @@ impl Filesystem {
         let effect = match set.size_bytes {
             Some(size_bytes) if size_bytes > MAX_FILE_BYTES => return Err(Error::FileTooLarge),
             Some(size_bytes) if size_bytes <= self.begin().file(id)?.size_bytes => {
+                self.begin().permit(id, Act::Alter)?;
                 let frees_extents = self.approach_size(id, size_bytes)?
                     || (size_bytes == 0 && self.begin().file(id)?.blocks > 0);
                 if frees_extents { Effect::Frees } else { Effect::Keeps }

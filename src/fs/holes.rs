@@ -83,7 +83,10 @@ impl Filesystem {
         for &cut in cuts.iter().rev() {
             let _guard = self.locks.write(id);
             self.change_file(id, Effect::Frees, |transaction, inode| {
-                transaction.permit(id, Act::Alter)?;
+                // An orphan has no flags, and goes even while programs may change nothing.
+                if inode.links > 0 {
+                    transaction.permit(id, Act::Alter)?;
+                }
                 let data = transaction.drop_blocks(id, inode, cut..END_BLOCK)?;
                 inode.size_bytes = inode.size_bytes.min(cut * BLOCK);
                 transaction.change_data(id, inode, data)

@@ -101,6 +101,7 @@ impl Filesystem {
             cache: RwLock::default(),
         };
         filesystem.volume.note_clock();
+        filesystem.load_protection();
         filesystem.recover_transfer();
         filesystem.delete_orphans();
         Ok(filesystem)
@@ -116,7 +117,7 @@ impl Filesystem {
     }
 
     fn begin(&self) -> Transaction<'_> {
-        Transaction::new(&self.volume)
+        Transaction { is_refused: self.refuses_changes(), ..Transaction::new(&self.volume) }
     }
 
     fn next_inode(&self) -> Result<InodeId> {

@@ -18,11 +18,18 @@ pub struct Transaction<'a> {
     pub volume: &'a Volume,
     pub change: Change,
     pub now: Timestamp,
+    /// Programs may change nothing for now.
+    pub is_refused: bool,
 }
 
 impl<'a> Transaction<'a> {
     pub fn new(volume: &'a Volume) -> Transaction<'a> {
-        Transaction { volume, change: Change::default(), now: volume.host().wall_clock().into() }
+        Transaction {
+            volume,
+            change: Change::default(),
+            now: volume.host().wall_clock().into(),
+            is_refused: false,
+        }
     }
 
     pub fn apply(self, effect: Effect) -> Result<()> {

@@ -12,6 +12,11 @@ pub fn checks_inode_flags() -> bool {
     running() >= [5, 13, 0]
 }
 
+/// Whether an eviction waits for a page that is being written back.
+pub fn tracks_write_backs() -> bool {
+    running() >= [6, 16, 0]
+}
+
 fn running() -> Version {
     parse(&rustix::system::uname().release().to_string_lossy())
 }

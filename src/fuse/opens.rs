@@ -42,14 +42,16 @@ impl Adapter {
         let flags = if writes || has_writers { self.filesystem.flags(inode)? } else { Flags::NONE };
         if writes {
             require_live(inode)?;
-            if self.filesystem.volume().is_read_only() || self.filesystem.volume().is_landing() {
+            let volume = self.filesystem.volume();
+            if volume.is_read_only() || volume.is_landing() || self.filesystem.refuses_changes() {
                 return Err(PoolError::ReadOnly.into());
             }
             flags.permit(if how.0 & libc::O_APPEND != 0 { Act::Append } else { Act::Alter })?;
         }
-        // A map may have changed pages that were refused, or that the flags will refuse.
-        let is_spoiled = writers.awaits_eviction(inode)
-            || (flags != Flags::NONE && writers.may_be_mapped(inode));
+        // A map may have changed pages that were refused, or that will be.
+        let refuses_stores = flags != Flags::NONE || self.filesystem.refuses_changes();
+        let is_spoiled =
+            writers.awaits_eviction(inode) || (refuses_stores && writers.may_be_mapped(inode));
         let mut mode = FopenFlags::empty();
         mode.set(FopenFlags::FOPEN_KEEP_CACHE, !is_spoiled);
         // A reader too, for as long as a writer from before the flag can fill the cache. But
@@ -75,7 +77,11 @@ impl Adapter {
     /// Returns once the daemon has all that maps have changed in a file. Call among `evictions`.
     pub fn fetch_mapped_pages(&self, inode: InodeId) -> std::result::Result<(), Errno> {
         self.cache.evict(inode, WHOLE_FILE);
-        // Before Linux 6.16 a page counts as clean once it is queued, and nothing waits for it.
+        self.await_write_backs()
+    }
+
+    /// Before Linux 6.16 a page counts as clean once it is queued, and no eviction waits for it.
+    pub fn await_write_backs(&self) -> std::result::Result<(), Errno> {
         let drain = || {
             let started = Stopwatch::start();
             for _ in 0..ROUNDS {

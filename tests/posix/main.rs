@@ -18,6 +18,7 @@ mod opens;
 mod overlay;
 mod permissions;
 mod refused;
+mod rollback;
 mod room;
 mod scale;
 mod sharing;

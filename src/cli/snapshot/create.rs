@@ -1,6 +1,6 @@
 //! `twillfs snapshot create`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -37,13 +37,7 @@ pub fn run(Args { mountpoint, name, lock }: Args) -> Result<u8> {
     let name = name.map(|typed| bare_name(&typed, Some(&mountpoint)).to_owned());
     name.as_deref().map(daemon::check_name).transpose()?;
     let mut target = Target::mounted(&mountpoint)?;
-    let (mountpoint, _) = target::find_mount(&mountpoint)?;
-    if let Err(error) = fuse::fetch_pages(&mountpoint, || target.call(Request::Sync).map(drop))? {
-        output::warn(format!(
-            "some pages written through mmap were not saved ({error}); check `twillfs status`, and \
-             write those files again"
-        ));
-    }
+    save_mapped_pages(&mut target, &mountpoint)?;
     let request = Request::Snapshot(SnapshotRequest::Create { name, lock });
     let Reply::Snapshot { taken, warning } = target.call(request)? else {
         bail!("the daemon named no snapshot; is it another version of twillfs?");
@@ -82,4 +76,16 @@ mod tests {
             assert!(parse_lock(slip).is_err(), "{slip}");
         }
     }
+}
+
+/// Brings in what programs have stored through shared maps, and warns if some was refused.
+pub fn save_mapped_pages(target: &mut Target, mountpoint: &Path) -> Result<()> {
+    let (mountpoint, _) = target::find_mount(mountpoint)?;
+    if let Err(error) = fuse::fetch_pages(&mountpoint, || target.call(Request::Sync).map(drop))? {
+        output::warn(format!(
+            "some pages written through mmap were not saved ({error}); check `twillfs status`, and \
+             write those files again"
+        ));
+    }
+    Ok(())
 }

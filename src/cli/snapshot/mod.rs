@@ -11,13 +11,14 @@ mod prune;
 mod rename;
 mod restore;
 mod retention;
+mod rollback;
 
 use std::ops::Deref;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-pub use self::create::parse_lock;
+pub use self::create::{parse_lock, save_mapped_pages};
 pub use self::name::bare_name;
 use super::shared::target::Target;
 use crate::control::{Part, Request, SnapshotInfo, SnapshotRequest};
@@ -39,6 +40,7 @@ enum Command {
     Delete(delete::Args),
     Diff(diff::Args),
     Restore(restore::Args),
+    Rollback(rollback::Args),
     Lock(lock::Args),
     Rename(rename::Args),
     Prune(prune::Args),
@@ -51,6 +53,7 @@ pub fn run(args: Args) -> Result<u8> {
         Command::Delete(args) => delete::run(args),
         Command::Diff(args) => diff::run(args),
         Command::Restore(args) => restore::run(args),
+        Command::Rollback(args) => rollback::run(args),
         Command::Lock(args) => lock::run(args),
         Command::Rename(args) => rename::run(args),
         Command::Prune(args) => prune::run(args),

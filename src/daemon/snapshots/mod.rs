@@ -43,6 +43,7 @@ pub(super) fn handle(service: &Service, request: SnapshotRequest, tell: Tell<'_>
         SnapshotRequest::Prune { id, name } => return prune(service, id, &name),
         SnapshotRequest::Lock { id, length } => return lock(service, id, length),
         SnapshotRequest::Rename { id, name } => rename(service, id, &name)?,
+        SnapshotRequest::RollBack(id) => return roll_back(service, id),
         SnapshotRequest::Weigh(ids) => {
             // Only what is committed counts. A pool that cannot commit is weighed all the same.
             let _ = filesystem.sync();
@@ -180,6 +181,21 @@ fn rename(service: &Service, id: SnapshotId, name: &str) -> Result<()> {
     service.while_open(|| Ok(filesystem.rename_snapshot(id, name)?))?;
     log::info!("renamed the snapshot {} to {}", plain(old), plain(name));
     Ok(())
+}
+
+fn roll_back(service: &Service, id: SnapshotId) -> Result<Reply> {
+    let filesystem = service.filesystem()?;
+    let name = filesystem.volume().snapshot(id)?.label.name.clone();
+    let kept_in =
+        service.while_open(|| Ok(filesystem.roll_back(id, &filesystem.keeper_name(), &())?))?;
+    if let Some(kept_in) = &kept_in {
+        log::info!(
+            "rolled back to {}; the files from before are in {}",
+            plain(name),
+            plain(kept_in)
+        );
+    }
+    Ok(Reply::Notes(Vec::from_iter(kept_in)))
 }
 
 fn kind_at(

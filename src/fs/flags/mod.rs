@@ -10,6 +10,7 @@ use super::snapshots::{SNAPSHOT_DIRECTORY, require_live};
 use super::transaction::Transaction;
 use super::{Allocation, Error, Filesystem, InodeId, Kind, Result, SetAttributes, SetTime};
 use crate::codec;
+use crate::error::Error as PoolError;
 use crate::meta::{Key, Table};
 use crate::volume::Effect;
 
@@ -70,6 +71,7 @@ impl Filesystem {
         self.volume.admit()?;
         let _guard = self.locks.write(id);
         let mut transaction = self.begin();
+        transaction.require_writable(id)?;
         let (mut inode, old) = (transaction.inode(id)?, transaction.flags(id)?);
         let effect = match (old, flags) {
             _ if old == flags => return Ok(()),
@@ -92,8 +94,12 @@ impl Filesystem {
 impl Transaction<'_> {
     /// Fails if the inode's flags forbid `act`. A snapshot's inode fails as read-only first.
     pub fn permit(&self, id: InodeId, act: Act) -> Result<()> {
-        require_live(id)?;
+        self.require_writable(id)?;
         self.flags(id)?.permit(act)
+    }
+
+    fn require_writable(&self, id: InodeId) -> Result<()> {
+        if self.is_refused { Err(PoolError::ReadOnly.into()) } else { require_live(id) }
     }
 
     fn flags(&self, id: InodeId) -> Result<Flags> {

@@ -23,6 +23,9 @@ use crate::volume::{Anchor, Interval, Label, Note, Snapshot, SnapshotId};
 
 /// A write while a rollback is staged means another snapshot, and a little more to stage.
 const ROLLBACK_TRIES: u32 = 3;
+/// In place of a watermark, for a landing that brings no snapshot. Release 0.2.0 can finish it too,
+/// and then takes one under the note's label.
+pub const NO_SNAPSHOT: u64 = 0;
 
 impl Filesystem {
     pub(super) fn land(
@@ -43,14 +46,32 @@ impl Filesystem {
                 prepared => break prepared?,
             }
         };
-        *landings += 1;
-        let note = (Note::Landing.key(), Some(codec::encode(&(&label, header.watermark))));
-        let snapshot = (self.volume.save_for_landing([note].into()))
-            .map_err(fs::Error::from)
-            .and_then(|()| self.complete(label, header.watermark))
-            .map_err(Failure::Unfinished)?;
+        let guid = label.guid;
+        self.commit_landing(&mut landings, label, header.watermark)?;
+        let snapshot = self.snapshot_with(guid).expect("no snapshot goes while `landings` is held");
         let kept_in = kept.map(|kept| kept.label.name.clone());
         Ok(Receipt { snapshot, sent_as: header.name.clone(), kept_in })
+    }
+
+    /// The point of no return, and all that follows it.
+    pub(super) fn commit_landing(
+        &self,
+        landings: &mut u64,
+        label: Label,
+        watermark: u64,
+    ) -> Result<()> {
+        *landings += 1;
+        // Whoever finishes the landing takes a missing counter for zero.
+        let counter = self.volume.load(INODE_COUNTER_KEY).map(|it| it.unwrap_or(ROOT + 1));
+        let note = (Note::Landing.key(), Some(codec::encode(&(&label, watermark))));
+        let save = |counter: u64| {
+            self.volume
+                .save_for_landing([note, (INODE_COUNTER_KEY, Some(codec::encode(&counter)))].into())
+        };
+        (counter.and_then(save))
+            .map_err(fs::Error::from)
+            .and_then(|()| self.complete(label, watermark))
+            .map_err(Failure::Unfinished)
     }
 
     /// Returns the new snapshot's label, and the snapshot that a rollback keeps the files in.
@@ -62,20 +83,28 @@ impl Filesystem {
         terms: Terms,
         onlooker: &dyn Onlooker,
     ) -> Result<(Label, Option<Arc<Snapshot>>)> {
-        let volume = &self.volume;
         self.require_no_maps()?;
         let kept = match self.require_unchanged(base) {
             Err(Failure::Written(_) | Failure::NotEmpty) if terms.rolls_back => {
-                Some(self.stage_rollback(header, base, onlooker)?)
+                Some(self.stage_rollback(&format!("before-{}", header.name), base, onlooker)?)
             }
             other => other.map(|()| None)?,
         };
         let label = self.new_label(&self.free_name(&header.name, header.guid)?, terms.lock);
+        self.close_for_landing(kept.as_deref().or(base))?;
+        Ok((Label { guid: header.guid, taken: header.taken, ..label }, kept))
+    }
+
+    /// Makes the last checks, with the live files still those of `current`. Writers are then kept
+    /// out, unless it fails.
+    pub(super) fn close_for_landing(&self, current: Option<&Snapshot>) -> Result<()> {
+        let volume = &self.volume;
+        self.await_staged_orphans()?;
         volume.reserve_landing_room()?;
         self.note_files_before_landing();
         let last_checks = || {
             volume.keep_writers_out()?;
-            self.require_unchanged(kept.as_deref().or(base))?;
+            self.require_unchanged(current)?;
             self.require_no_users()?;
             if volume.staging_is_damaged()? {
                 Err(Failure::Spoiled)
@@ -83,15 +112,14 @@ impl Filesystem {
                 self.announce_landing()
             }
         };
-        last_checks().inspect_err(|_| volume.let_writers_in())?;
-        Ok((Label { guid: header.guid, taken: header.taken, ..label }, kept))
+        last_checks().inspect_err(|_| volume.let_writers_in())
     }
 
     /// Goes on with a landing that a crash or a failure cut short, if there is one.
     pub(super) fn finish_landing(&self) -> Result<()> {
         let _landing = self.replica.landing.lock();
         let finish = || match self.volume.load(Note::Landing.key())? {
-            Some((label, watermark)) => self.complete(label, watermark).map(drop),
+            Some((label, watermark)) => self.complete(label, watermark),
             None => {
                 // Its commit failed, and this one makes sure that no crash brings it back.
                 self.volume.save_for_landing([(Note::Landing.key(), None)].into())?;
@@ -137,27 +165,27 @@ impl Filesystem {
         })
     }
 
-    fn complete(&self, label: Label, watermark: u64) -> fs::Result<Arc<Snapshot>> {
-        let snapshot = match self.snapshot_with(label.guid) {
-            Some(snapshot) => snapshot,
-            None => {
-                self.raise_counter(watermark)?;
-                while self.volume.land_some()? {}
-                self.volume.release_landing_room();
-                self.take_own_snapshot(label)?
-            }
-        };
-        if let Err(failure) = self.tell_of_changes(&snapshot) {
+    fn complete(&self, label: Label, watermark: u64) -> fs::Result<()> {
+        let mut snapshot = self.snapshot_with(label.guid);
+        if snapshot.is_none() {
+            self.raise_counter(watermark)?;
+            while self.volume.land_some()? {}
+            self.volume.release_landing_room();
+            snapshot =
+                (watermark != NO_SNAPSHOT).then(|| self.take_own_snapshot(label)).transpose()?;
+        }
+        let id = snapshot.map(|snapshot| snapshot.id);
+        if let Err(failure) = self.tell_of_changes(id) {
             log::warn!("the kernel may show old files until the pool is mounted again: {failure}");
         }
         // An operation that has read the old files is refused before any is let in.
         self.locks.wait_for_writers();
-        if let Err(error) = self.volume.anchor(Anchor::Received, snapshot.id) {
+        if let Some(Err(error)) = id.map(|id| self.volume.anchor(Anchor::Received, id)) {
             log::warn!("prune may delete the snapshot that was just received: {error}");
         }
         self.volume.end_landing()?;
         self.delete_refused_orphans();
-        Ok(snapshot)
+        Ok(())
     }
 
     fn raise_counter(&self, watermark: u64) -> fs::Result<()> {
@@ -171,9 +199,9 @@ impl Filesystem {
     }
 
     /// All that the landing touched is among the changes since the snapshot before.
-    fn tell_of_changes(&self, snapshot: &Snapshot) -> Result<()> {
-        let before = self.volume.snapshots().into_iter().rfind(|other| other.id < snapshot.id);
-        let interval = Interval { from: before.map(|before| before.id), to: Some(snapshot.id) };
+    fn tell_of_changes(&self, to: Option<SnapshotId>) -> Result<()> {
+        let mut earlier = self.volume.snapshots().into_iter().map(|snapshot| snapshot.id);
+        let interval = Interval { from: earlier.rfind(|id| to.is_none_or(|to| *id < to)), to };
         self.invalidate(|stale| {
             for_each_pair(&self.volume, interval, ROOT, |pair| {
                 if !stale.inode(pair.file) {

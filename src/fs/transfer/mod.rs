@@ -11,6 +11,7 @@ mod frames;
 mod frozen;
 mod landing;
 mod pair;
+mod protection;
 mod receive;
 mod refill;
 mod rollback;
@@ -20,7 +21,7 @@ mod stream;
 mod transition;
 mod users;
 
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use parking_lot::Mutex;
 
@@ -56,6 +57,9 @@ pub(super) struct Replica {
     receiving: Mutex<()>,
     /// Counts the landings. Held for one, and to take or delete a snapshot.
     landing: Mutex<u64>,
+    /// Programs get `EROFS`: by the pool's setting, and for a while.
+    is_protected: AtomicBool,
+    is_paused: AtomicBool,
     /// The snapshot that has the live files as they were before the last landing, or zero.
     before_landing: AtomicU32,
     /// Inode numbers below this that were reserved before the last landing may be taken now.

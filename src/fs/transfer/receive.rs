@@ -181,7 +181,7 @@ impl Filesystem {
         if *position == Position::default() {
             volume.discard_staging()?;
             let progress = Progress::new((volume.host().random(), volume.host().random()));
-            volume.begin_staging(codec::encode(header), codec::encode(&progress))?;
+            volume.begin_staging(Some(codec::encode(header)), codec::encode(&progress))?;
         }
         let (_, progress) = self.staged_stream()?.ok_or(Failure::NotResumable)?;
         let mut stager = Stager::new(self, base_id, header.watermark, progress)?;

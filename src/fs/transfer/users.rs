@@ -45,6 +45,17 @@ impl Filesystem {
         if cached.is_empty() { Ok(()) } else { Err(Failure::NumberInUse) }
     }
 
+    /// Files that were just deleted go only when the cache has said that it is done with them.
+    pub(super) fn await_staged_orphans(&self) -> Result<()> {
+        for _ in 0..TRIES {
+            if !self.stages_an_orphan()? {
+                break;
+            }
+            std::thread::sleep(PAUSE);
+        }
+        Ok(())
+    }
+
     fn stages_an_orphan(&self) -> Result<bool> {
         let (orphans, mut is_staged) = (keys_of(Table::Orphan, 0..=InodeId::MAX), false);
         for_each_record(&self.volume, orphans, RECORDS_AT_ONCE, |key, _| {

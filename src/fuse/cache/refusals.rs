@@ -19,6 +19,7 @@ use crate::fs::{InodeId, Result};
 use crate::fuse::adapter::Adapter;
 use crate::fuse::caller::Caller;
 use crate::fuse::connection::Notification;
+use crate::fuse::kernel;
 use crate::fuse::writers::UNCACHED;
 
 /// How many looks, a millisecond apart, must find an eviction at rest on a partly filled page.
@@ -173,6 +174,12 @@ impl Adapter {
         });
         self.evictions.run(self, 0, move |this| {
             this.cache.evict_before_answer(inode, outdated);
+            if listing.is_some()
+                && !kernel::tracks_write_backs()
+                && this.await_write_backs().is_err()
+            {
+                log::warn!("a map may yet save bytes of a write to inode {inode} that has failed");
+            }
             drop(listing);
             match written {
                 Ok(_) => reply.written(length),

@@ -7,6 +7,7 @@ mod jobs;
 mod model;
 mod replicas;
 mod restart;
+mod rewinding;
 mod snapshots;
 mod spares;
 mod work;
@@ -115,6 +116,13 @@ fn a_replica_has_each_snapshot_whole_or_not_at_all_through_crashes_on_both_sides
     let rare =
         ["crash of a sender", "crash in a landing", "resume a transfer", "roll a replica back"];
     run_schedules(0..70, replicas::run, &rare);
+}
+
+#[test]
+fn rollbacks_and_restores_are_whole_or_absent_and_diff_and_flags_hold_through_crashes() {
+    let rare =
+        ["roll back", "crash in a rollback", "crash in a restore", "diff", "refused by a flag"];
+    run_schedules(0..60, rewinding::run, &rare);
 }
 
 #[test]

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::rc::Rc;
 
-use crate::fs::{self, Filesystem, InodeId, Kind, ROOT};
+use crate::fs::{self, Filesystem, Flags, InodeId, Kind, ROOT};
 use crate::volume::{BLOCK_BYTES, Version};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Shape {
     pub kind: Kind,
     pub permissions: u16,
+    pub flags: Flags,
     pub entries: BTreeMap<OsString, InodeId>,
     pub xattrs: BTreeMap<OsString, Vec<u8>>,
 }
@@ -28,7 +29,13 @@ pub struct Model(pub BTreeMap<InodeId, Rc<Node>>);
 
 impl Node {
     pub fn new(kind: Kind, permissions: u16) -> Node {
-        let shape = Shape { kind, permissions, entries: BTreeMap::new(), xattrs: BTreeMap::new() };
+        let shape = Shape {
+            kind,
+            permissions,
+            flags: Flags::NONE,
+            entries: BTreeMap::new(),
+            xattrs: BTreeMap::new(),
+        };
         Node { shape, bytes: Vec::new() }
     }
 
@@ -56,6 +63,7 @@ impl Model {
             }
             let attributes = filesystem.attributes(id)?;
             let mut node = Node::new(attributes.kind, attributes.permissions);
+            node.shape.flags = filesystem.flags(id)?;
             match attributes.kind {
                 Kind::Directory => {
                     for entry in filesystem.read_directory(id, 0, 10_000)? {
@@ -100,6 +108,42 @@ impl Model {
     pub fn is_within(&self, id: InodeId, ancestor: InodeId) -> bool {
         let below = self.0[&ancestor].shape.entries.values();
         id == ancestor || below.into_iter().any(|&child| self.is_within(id, child))
+    }
+
+    /// Whether the tree at `id` is that at `original` in `other`, less its flags.
+    pub fn is_copy(&self, id: InodeId, other: &Model, original: InodeId) -> bool {
+        let (copy, original) = (&self.0[&id], &other.0[&original]);
+        let (new, old) = (&copy.shape, &original.shape);
+        let mut entries = new.entries.values().zip(old.entries.values());
+        (new.kind, new.permissions, &new.xattrs) == (old.kind, old.permissions, &old.xattrs)
+            && (new.flags, &copy.bytes) == (Flags::NONE, &original.bytes)
+            && new.entries.keys().eq(old.entries.keys())
+            && entries.all(|(&id, &original)| self.is_copy(id, other, original))
+    }
+
+    pub fn with_flags(&self) -> Vec<InodeId> {
+        self.0
+            .iter()
+            .filter(|(_, node)| node.shape.flags != Flags::NONE)
+            .map(|(&id, _)| id)
+            .collect()
+    }
+
+    /// An inode that `next` has changed in a way that its flags forbid.
+    pub fn breach_in(&self, next: &Model) -> Option<InodeId> {
+        self.with_flags().into_iter().find(|id| {
+            let (old, Some(new)) = (&self.0[id], next.0.get(id)) else { return true };
+            let has_grown = !old.shape.flags.immutable
+                && new.bytes.starts_with(&old.bytes)
+                && old
+                    .shape
+                    .entries
+                    .iter()
+                    .all(|(name, id)| new.shape.entries.get(name) == Some(id))
+                && (new.shape.permissions, &new.shape.xattrs)
+                    == (old.shape.permissions, &old.shape.xattrs);
+            new.shape.flags == old.shape.flags && new != old && !has_grown
+        })
     }
 
     /// The first way in which this differs from `states[0]`, given that a block may also be as

@@ -63,7 +63,10 @@ impl World {
     fn mount(&mut self) -> Check {
         let mut rig = self.open(false)?;
         if !rig.pool.volume().may_write() {
-            self.judge(&rig)?;
+            // It warns that the live files are part old and part new.
+            if rig.fs.landing_warning().is_none() {
+                self.judge(&rig)?;
+            }
             let (status, warnings) = (rig.pool.status(), rig.pool.warnings());
             let is_minority =
                 status.data_disks().count() <= 2 * status.tolerance.max(self.hurt.len());

@@ -25,6 +25,22 @@ impl Snapshots {
         self.kept.is_empty()
     }
 
+    /// The pool may come to have a snapshot of this name.
+    pub fn expect(&mut self, name: &str, model: Model) {
+        self.kept.insert(name.to_owned(), model);
+        self.in_doubt.insert(name.to_owned());
+    }
+
+    /// The pool has said that it has this one.
+    pub fn confirm(&mut self, name: &str) -> &Model {
+        self.in_doubt.remove(name);
+        &self.kept[name]
+    }
+
+    pub fn has(&self, model: &Model) -> bool {
+        self.kept.values().any(|kept| kept == model)
+    }
+
     /// Requires that the pool has these and no others, each exactly as it was.
     pub fn judge(&self, filesystem: &Filesystem) -> fs::Result<Option<String>> {
         let listed = filesystem.read_directory(SNAPSHOT_DIRECTORY, 0, usize::MAX)?;
@@ -54,7 +70,7 @@ impl Snapshots {
 }
 
 impl World {
-    fn choose_snapshot(&mut self) -> Option<(SnapshotId, Model)> {
+    pub fn choose_snapshot(&mut self) -> Option<(SnapshotId, Model)> {
         let snapshot = self.rng.choice(self.rig.pool.volume().snapshots())?;
         Some((snapshot.id, self.snapshots.kept[&snapshot.label.name].clone()))
     }

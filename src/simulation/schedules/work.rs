@@ -26,10 +26,15 @@ impl World {
             Ok(value) => {
                 let mut model = self.model().clone();
                 change(&mut model, value);
+                let breach = self.model().breach_in(&model);
+                require!(Data, breach.is_none(), "a flag did not protect inode {breach:?}");
                 self.history.push(model);
                 self.tally.add_to("change", 1);
             }
             Err(_) if self.is_excused() => {}
+            Err(fs::Error::NotPermitted) if !self.model().with_flags().is_empty() => {
+                self.note("refused by a flag", ())
+            }
             Err(fs::Error::Pool(PoolError::NoSpace)) if self.is_tight => self.note("pool full", ()),
             Err(fs::Error::Pool(PoolError::ReadOnly)) if self.is_sealed() => {}
             Err(error @ fs::Error::Pool(PoolError::Damaged)) => {
@@ -318,6 +323,10 @@ impl World {
         }
         self.delete_snapshots()?;
         self.set_compression(Default::default())?;
+        self.model()
+            .with_flags()
+            .into_iter()
+            .try_for_each(|id| self.set_flags(id, fs::Flags::NONE))?;
         while self.model().0.len() > 1 {
             let mut names = self.model().names().into_iter();
             names.try_for_each(|(parent, name, id)| {

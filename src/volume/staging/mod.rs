@@ -7,6 +7,7 @@
 mod discard;
 mod land;
 mod piece;
+mod replica;
 mod room;
 
 use std::ops::{Range, RangeInclusive};
@@ -143,10 +144,10 @@ impl Volume {
     }
 
     /// Begins, durably, with these notes. Nothing may be staged.
-    pub fn begin_staging(&self, purpose: Bytes, progress: Bytes) -> Result<()> {
+    pub fn begin_staging(&self, purpose: Option<Bytes>, progress: Bytes) -> Result<()> {
         self.admit()?;
         let admission = self.reserve_for(&Change::default(), 2 * NOTE_BYTES)?;
-        let notes = [(Note::Purpose.key(), Some(purpose)), (Note::Progress.key(), Some(progress))];
+        let notes = [(Note::Purpose.key(), purpose), (Note::Progress.key(), Some(progress))];
         // Under one lock, or a tidy-up could drop the flag before a record needs it.
         let begun = self.lock().and_then(|committer| {
             committer.enable(Feature::REPLICAS).and_then(|()| committer.save(notes.into()))
