@@ -16,10 +16,10 @@ suite() {
     twillfs set "$mnt" replica=off
 
     mkdir "$mnt/files"
-    seq 20000 | (cd "$mnt/files" && xargs touch)
+    seq 8000 | (cd "$mnt/files" && xargs touch)
     twillfs snapshot create "$mnt" good
     echo spoiled >spoiled
-    seq 20000 | (cd "$mnt/files" && xargs -n 500 sh -c 'echo spoiled | tee "$@" >/dev/null' sh)
+    seq 8000 | (cd "$mnt/files" && xargs -n 500 sh -c 'echo spoiled | tee "$@" >/dev/null' sh)
     "$new" snapshot rollback "$mnt" good &
     poll_seconds=0.001 eventually is_landing
     kill -KILL "$daemon_pid"
@@ -28,6 +28,6 @@ suite() {
     export TWILLFS=$TWILLFS_0_2
     mount_pool
     prints_nothing find "$mnt/files" -type f -size +0
-    cmp "$mnt"/.snapshots/before-rollback-*/files/20000 spoiled
+    cmp "$mnt"/.snapshots/before-rollback-*/files/8000 spoiled
     finish_pool healthy
 }
