@@ -161,6 +161,10 @@ impl Edit<'_> {
             self.records.changes.insert(empty, (after == 0).then(Bytes::new));
         }
         self.ledger.live_blocks = self.ledger.live_blocks + after - before;
+        #[cfg(test)]
+        {
+            self.placed_blocks += after.saturating_sub(before);
+        }
         Ok(())
     }
 

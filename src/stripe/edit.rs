@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::scatter::Scatter;
+use super::space::HeldRecords;
 use super::stale::Grain;
-use super::{Ledger, Stripes};
+use super::{Effect, Ledger, Stripes};
 use crate::disk::{BandId, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Key, Records, Table, Transaction};
@@ -37,6 +38,9 @@ pub struct Edit<'a> {
     pub(super) avoided: BTreeMap<BandId, Runs>,
     /// As in `Stripes`, were this edit committed.
     pub(super) free_from: Key,
+    held: Vec<HeldRecords<'a>>,
+    #[cfg(test)]
+    pub(super) placed_blocks: u64,
 }
 
 impl Stripes {
@@ -56,6 +60,9 @@ impl Stripes {
             missed: BTreeSet::new(),
             avoided: BTreeMap::new(),
             free_from: *self.free_from.lock(),
+            held: Vec::new(),
+            #[cfg(test)]
+            placed_blocks: 0,
         };
         edit.adopt_fresh_bands();
         Ok(edit)
@@ -96,6 +103,8 @@ impl Stripes {
     }
 
     pub(super) fn commit_changes(&self, changes: Changes) -> Result<()> {
+        #[cfg(test)]
+        self.audit_records(&changes);
         let backlog = changes.range(Table::Backlog.all()).next().is_some();
         self.deferred.commit(&self.store, changes)?;
         if backlog {
@@ -106,6 +115,12 @@ impl Stripes {
 }
 
 impl Edit<'_> {
+    /// Sets room aside for records that this edit has turned out to add. False if there is none.
+    pub fn reserve_records(&mut self, bytes: u64, effect: Effect) -> Result<bool> {
+        let held = self.stripes.space.hold_records(bytes, effect)?;
+        Ok(held.map(|held| self.held.push(held)).is_some())
+    }
+
     /// Makes the cells written so far durable, and marks what any disk has missed of them.
     pub(super) fn flush_cells(&mut self) -> Result<()> {
         let stripes = self.stripes;
@@ -146,6 +161,8 @@ impl Edit<'_> {
         if !self.records.changes.is_empty() {
             stripes.commit_changes(self.records.changes)?;
         }
+        #[cfg(test)]
+        stripes.audit_blocks(self.placed_blocks, self.ledger.live_blocks);
         *stripes.free_from.lock() = self.free_from;
         stripes.space.settle(self.ledger, &self.adopted, reserved_blocks);
         Ok(())

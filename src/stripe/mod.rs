@@ -4,6 +4,8 @@
 
 mod ahead;
 mod allocate;
+#[cfg(test)]
+mod audit;
 mod band;
 mod catch_up;
 mod checkpoint;
@@ -33,6 +35,8 @@ use serde::{Deserialize, Serialize};
 
 pub use ahead::District;
 pub use allocate::Scope;
+#[cfg(test)]
+pub use audit::{Audit, Others};
 pub use band::{Address, Band, Span};
 pub use catch_up::Arrears;
 pub use edit::Edit;

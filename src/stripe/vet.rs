@@ -3,11 +3,12 @@
 //! A stripe that is damaged beyond repair cannot be given new parity, and a full pool has nowhere
 //! else to put the blocks. That must be known while the write can still be refused.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::fetch::Purpose;
 use super::record::{Stripe, record_bytes};
-use super::{Band, Load, Scope, Span, Stripes};
+use super::{Address, Band, Load, Scope, Span, Stripes};
 use crate::disk::BandId;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
@@ -41,9 +42,25 @@ impl Stripes {
     /// Lets `blocks`, and some more, be reserved in the gaps of stripes that can be updated.
     pub fn vet(&self, blocks: u64, scope: &Scope) -> Result<()> {
         if self.space.has_free(blocks) {
-            self.space.set_vetted(self.vet_gaps(blocks + AHEAD_BLOCKS, scope)?);
+            let enough_blocks = self.space.promised_gaps() + blocks + AHEAD_BLOCKS;
+            self.space.set_vetted(self.vet_gaps(enough_blocks, scope)?);
         }
         Ok(())
+    }
+
+    /// The free blocks of the stripes that have these addresses.
+    pub fn count_gaps_around(&self, addresses: &[Address]) -> Result<u64> {
+        let (mut seen, mut blocks) = (BTreeSet::new(), 0);
+        for address in addresses {
+            let band = self.band(address.band)?;
+            let index = address.block / band.blocks_per_stripe();
+            if seen.insert((band.id, index))
+                && let Some(stripe) = Stripe::peek(&*self.store, &band, index)?
+            {
+                blocks += u64::from(band.blocks_per_stripe() - stripe.live_count());
+            }
+        }
+        Ok(blocks)
     }
 
     /// Looks at the next stripes with gaps, in one band. None if there are no more.
@@ -99,6 +116,12 @@ impl Stripes {
             self.note_faults(&loads, self.store.version());
             sound.extend(loads.into_iter().filter(Load::is_complete).map(|load| load.stripe));
         }
-        if self.disks.is_available() { Ok(sound) } else { Err(Error::Unavailable) }
+        if !self.disks.is_available() {
+            return Err(Error::Unavailable);
+        }
+        if sound.len() < indexes.len() {
+            self.space.note_damage();
+        }
+        Ok(sound)
     }
 }

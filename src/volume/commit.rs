@@ -79,11 +79,15 @@ impl Committer<'_> {
     fn commit_through(&self, number: u64) -> Result<()> {
         let Volume { pending, space, damage, .. } = self.volume;
         while let Some(group) = pending.freeze(number) {
+            #[cfg(test)]
+            pending.tell_audit(true);
             let result = self.commit_group(&group);
             if result.is_ok() {
                 space.unreserve_records(group.record_bytes);
             }
             pending.conclude(&result);
+            #[cfg(test)]
+            pending.tell_audit(false);
             if result == Err(Error::Damaged) {
                 damage.set_in_metadata(true);
             }
@@ -129,7 +133,9 @@ impl Committer<'_> {
         held_bytes: &mut u64,
     ) -> Result<()> {
         let cloned = self.lend(edit, group)?;
-        self.preserve(edit, group)?;
+        let mut taken_on = BTreeMap::<u64, Runs>::new();
+        cloned.iter().for_each(|(file, it)| taken_on.entry(*file).or_default().insert(it.range()));
+        self.preserve(edit, group, &taken_on)?;
         self.take_back(edit, group)?;
         let mut settled = BTreeMap::new();
         chunks.clear(edit, &mut settled)?;
@@ -231,7 +237,9 @@ impl Committer<'_> {
             new_blocks += new.total();
             sorted.new.insert(file, new);
         }
-        let mut spare_blocks = group.reserved_blocks.saturating_sub(new_blocks);
+        // All that a short group has is spoken for, also by blocks whose stripes take no update.
+        let mut spare_blocks =
+            if group.is_short { 0 } else { group.reserved_blocks.saturating_sub(new_blocks) };
         for (file, first, span, origin) in overwrites {
             let range = first..first + u64::from(span.blocks);
             if self.overwrites_in_place(span, spare_blocks)? {

@@ -33,7 +33,10 @@ impl Volume {
 
     /// For what must not come in the middle of a commit, and writes only if it may.
     pub fn lock_even_if_read_only(&self) -> Committer<'_> {
-        Committer { volume: self, desk: self.desk.lock() }
+        let desk = self.desk.lock();
+        #[cfg(test)]
+        self.pending.tell_audit(false);
+        Committer { volume: self, desk }
     }
 
     /// Stops or resumes all writing, as a remount does.

@@ -16,6 +16,8 @@ use crate::stripe::{Edit, Mended};
 
 const MOST_LISTED_FILES: usize = 10_000;
 const MOST_LISTED_BLOCKS: usize = 1 << 20;
+/// Bounds the time for which a mount or a commit waits while their stripes are looked up.
+const MOST_WEIGHED_BLOCKS: usize = 1 << 16;
 /// The most that one block takes on the list.
 const ENTRY_BYTES: u64 = 20;
 /// The same for listing it under another file.
@@ -124,6 +126,9 @@ impl Committer<'_> {
         if mended.lost.is_empty() && !exists(&edit.records)? {
             return Ok(true);
         }
+        if !mended.lost.is_empty() {
+            self.volume.space.note_damage();
+        }
         let (news, mut unlisted) = (&self.volume.damage, Vec::new());
         for &span in &mended.checked {
             for owned in extents::owners_within(&edit.records, span)? {
@@ -145,7 +150,7 @@ impl Committer<'_> {
             }
         }
         let bytes = unlisted.len() as u64 * ENTRY_BYTES;
-        let fits = bytes == 0 || self.volume.space.grow_records(bytes, Effect::Alters)?;
+        let fits = bytes == 0 || edit.reserve_records(bytes, Effect::Alters)?;
         if fits {
             unlisted.into_iter().try_for_each(|(file, block)| news.set(edit, file, block, true))?;
         } else if !news.is_unlisted.swap(true, Relaxed) {
@@ -153,6 +158,28 @@ impl Committer<'_> {
             news.events.announce(EventKind::DamageFound, None, message.to_owned());
         }
         Ok(fits)
+    }
+
+    /// Finds out how much free space lies in the stripes of listed blocks, where it is of no use.
+    pub(super) fn recount_ruined_gaps(&self) {
+        if self.try_recount_ruined_gaps().is_err() {
+            self.volume.space.note_damage();
+        }
+    }
+
+    fn try_recount_ruined_gaps(&self) -> Result<()> {
+        let Volume { store, stripes, space, .. } = self.volume;
+        if self.volume.lacks_key() {
+            return Ok(());
+        }
+        let mut addresses = Vec::new();
+        for (key, _) in store.scan(Table::Damage.all(), MOST_WEIGHED_BLOCKS)? {
+            let found = extents::find(&**store, key.major, key.minor..key.minor + 1)?;
+            addresses.extend(found.iter().filter_map(|extent| Some(extent.span()?.start)));
+        }
+        let has_damage = self.volume.has_damaged_files()? || self.volume.lacks_parity();
+        space.set_ruined(has_damage.then_some(stripes.count_gaps_around(&addresses)?));
+        Ok(())
     }
 }
 

@@ -71,7 +71,7 @@ impl Committer<'_> {
         &self,
         fill: impl Fn(&mut Edit<'_>, &mut Budget) -> Result<T>,
     ) -> Result<Option<T>> {
-        let Volume { stripes, store, space, .. } = self.volume;
+        let Volume { stripes, store, .. } = self.volume;
         let full_bytes = full_record_bytes(store.sizes().journal_bytes);
         for budget_bytes in [full_bytes / 2, full_bytes / 8] {
             let committed = stripes.commit_with(0, |edit, _| {
@@ -84,7 +84,7 @@ impl Committer<'_> {
                         store.get_stored(key)?.map_or(0, |old| framed_bytes(key, &Some(old)));
                 }
                 let fits = added_bytes <= removed_bytes
-                    || space.grow_records(added_bytes - removed_bytes, Effect::Splits)?;
+                    || edit.reserve_records(added_bytes - removed_bytes, Effect::Splits)?;
                 if fits { Ok(result) } else { Err(Error::NoSpace) }
             });
             match committed {

@@ -99,7 +99,7 @@ impl Volume {
 
     /// Recovers from any crash, and makes the volume writable if that succeeds.
     pub fn start_writing(&self) -> Result<()> {
-        let _committer = self.lock_even_if_read_only();
+        let mut committer = self.lock_even_if_read_only();
         // Without the key no file can be changed, and so no snapshot harmed.
         if !self.lacks_key() {
             self.snapshots.require_readable()?;
@@ -124,6 +124,10 @@ impl Volume {
         }
         self.stripes.remove_doomed_files()?;
         *self.access.write() = Access::ReadWrite;
+        committer.recount_ruined_gaps();
+        if let Err(error) = committer.repay_after_crash() {
+            log::warn!("a band that was lent to a repack stays in use: {error}");
+        }
         Ok(())
     }
 }

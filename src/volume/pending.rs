@@ -160,6 +160,21 @@ impl Pending {
         groups.frozen.take_if(|_| result.is_ok());
     }
 
+    /// Says which reservations the next commits have no right to.
+    #[cfg(test)]
+    pub fn tell_audit(&self, is_group: bool) {
+        crate::stripe::Audit::set_aside(|| {
+            let groups = self.groups.lock();
+            let frozen = groups.frozen.as_deref().filter(|_| !is_group);
+            let waiting = || [&groups.open].into_iter().chain(frozen);
+            crate::stripe::Others {
+                blocks: waiting().map(|group| group.reserved_blocks).sum(),
+                record_bytes: waiting().map(|group| group.record_bytes).sum(),
+                is_group,
+            }
+        });
+    }
+
     pub fn failure(&self) -> Option<Error> {
         self.groups.lock().failure.clone()
     }

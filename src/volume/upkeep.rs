@@ -108,6 +108,7 @@ impl Committer<'_> {
         while stripes.release_empty_bands()? && pending.newest().is_none() {}
         self.volume.refresh_redundancy();
         self.empty_journal()?;
+        self.recount_ruined_gaps();
         self.drop_idle_flags()
     }
 

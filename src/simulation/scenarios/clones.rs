@@ -1,9 +1,10 @@
 //! Clones: copies that share blocks until one of them is written.
 
 use super::site::*;
-use crate::fs::Allocation;
+use crate::fs::{Allocation, in_snapshot};
 use crate::meta::Table;
 use crate::repair::JobRequest;
+use crate::stripe::Audit;
 use crate::volume::Sharing;
 
 impl Site {
@@ -168,4 +169,23 @@ fn a_writer_that_deletes_a_clone_in_every_commit_holds_up_no_job() {
         site.repair.jobs().is_empty()
     });
     assert!(is_done, "{:?}", site.repair.jobs());
+}
+
+#[test]
+fn cloning_a_huge_hole_under_a_snapshot_costs_only_what_the_file_has() {
+    let mut site = Site::new("evenodd", 4);
+    let [sparse, copy] = ["sparse", "copy"].map(|name| site.try_create(name).unwrap());
+    let (middle, last) = (1 << 50, i64::MAX as u64 - 1);
+    [middle, last].iter().for_each(|&at| _ = site.fs.write(sparse, at, b"x").unwrap());
+    site.fs.write(copy, 1 << 40, b"y").unwrap();
+    let kept = in_snapshot(copy, site.snapshot().id);
+    let ((), audit) = Audit::of(|| {
+        assert_eq!(site.fs.copy((sparse, 0), (copy, 0), u64::MAX).unwrap(), last + 1);
+        site.rest();
+    });
+    assert_eq!(audit.overdrafts, [""; 0]);
+    assert!(site.records_in(Table::Extent) < 12);
+    let byte = |file, offset| site.fs.read(file, offset, 1).unwrap()[0];
+    assert_eq!([byte(copy, middle), byte(copy, last), byte(copy, 1 << 40)], *b"xx\0");
+    assert_eq!([byte(kept, 1 << 40), byte(kept, 0)], *b"y\0");
 }

@@ -28,9 +28,17 @@ fn with_many_bands(disks: usize) -> Site {
 fn an_added_disk_gets_new_data_at_once_and_old_data_by_a_restripe() {
     let mut site = Site::usual();
     let (new, before) = (site.new_disk(SMALL_DISK), site.pool.volume().usage().available_bytes);
+    let room_bytes = |site: &Site| {
+        let mut copy = site.without(&[]);
+        copy.open();
+        copy.fill_with_zeros()
+    };
+    let room_before = room_bytes(&site);
     let cost = site.cost(|site| drop(site.pool.add(&site.path(new)).unwrap()));
     assert_eq!(cost.bands, Default::default());
-    assert!(site.pool.volume().usage().available_bytes > before + SMALL_DISK / 10 * 9);
+    let gained = room_bytes(&site) - room_before;
+    let shown = site.pool.volume().usage().available_bytes - before;
+    assert!(gained > SMALL_DISK / 10 * 9 && (gained / 50 * 49..=gained).contains(&shown));
     site.put("more", MIB);
     site.rest();
     assert_eq!(shapes(&site), [("evenodd".into(), 6), ("evenodd".into(), 7)]);

@@ -1,10 +1,14 @@
 //! Full pools, disks of mixed sizes, and space taken by something else.
 
+mod damaged;
+
 use super::harm::is_band;
 use super::site::*;
 use crate::disk::FileId;
 use crate::disk::sim::SimHost;
-use crate::pool::PoolState;
+use crate::fs::Allocation;
+use crate::pool::{CreateOptions, PoolState};
+use crate::simulation::rig::encryption;
 
 const TINY_DISK: u64 = 4 << 20;
 
@@ -14,7 +18,7 @@ fn assert_holds_what_df_promises(site: &mut Site, at_least_bytes: u64) {
     let promised = site.pool.volume().usage().available_bytes;
     let held = site.fill_with_zeros();
     println!("promised {promised}, held {held}, wanted {at_least_bytes}");
-    assert!(held.min(promised) >= at_least_bytes && held.abs_diff(promised) <= promised / 20);
+    assert!(promised >= at_least_bytes && (promised..=promised + promised / 20).contains(&held));
     assert!(site.pool.volume().usage().available_bytes <= promised / 20);
 }
 
@@ -30,6 +34,34 @@ fn six_disks_of_512_mib_hold_85_percent_of_the_ideal() {
 fn mixed_sizes_hold_90_percent_of_all_but_the_two_largest() {
     let mut site = Site::sized("evenodd", &[1, 1, 2, 4, 4, 4].map(|units| units << 27));
     assert_holds_what_df_promises(&mut site, (8 << 27) / 10 * 9);
+}
+
+#[test]
+fn all_that_df_offers_can_be_allocated_in_one_call() {
+    let shapes: [(&str, &[u64]); 9] = [
+        ("xor", &[32; 2]),
+        ("xor", &[64; 4]),
+        ("evenodd", &[64; 3]),
+        ("evenodd", &[256; 6]),
+        ("evenodd", &[16, 16, 32, 64, 64, 64]),
+        ("evenodd", &[32; 14]),
+        ("star", &[48; 7]),
+        ("cauchy:4", &[48; 9]),
+        ("grid:2x2", &[48; 8]),
+    ];
+    for ((code, sizes_mib), is_encrypted) in shapes.iter().flat_map(|it| [(it, false), (it, true)])
+    {
+        let options = CreateOptions { encryption: is_encrypted.then(encryption), ..creation(code) };
+        let sizes = Vec::from_iter(sizes_mib.iter().map(|mib| mib << 20));
+        let mut site = Site::on(SimHost::new(1), &options, &sizes).stocked();
+        let file = site.try_create("all").unwrap();
+        let offered = site.pool.volume().usage().available_bytes;
+        let allocated =
+            site.fs.allocate(file, 0, offered, Allocation::Reserve { keep_size: false });
+        let more = allocated.map(|()| site.fill_with_zeros()).map_err(|error| error.errno());
+        println!("{code} on {sizes_mib:?}, {is_encrypted}: {offered} and then {more:?}");
+        assert!(more.is_ok_and(|more| more <= offered / 20));
+    }
 }
 
 #[test]

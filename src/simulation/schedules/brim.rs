@@ -57,11 +57,13 @@ impl World {
         let new = NewInode::new(Kind::File, 0o600, Owner::default());
         let Ok(file) = rig.fs.create(ROOT, "filler".as_ref(), new) else { return Ok(0) };
         let (how, mut taken) = (Allocation::Reserve { keep_size: true }, 0);
+        let offered = rig.pool.status().space.available_bytes;
         for step in [256 << 10, 4096] {
             while rig.fs.allocate(file.inode, taken, step, how).is_ok() {
                 taken += step;
             }
         }
+        require!(Conduct, taken >= offered, "{offered} bytes were offered, and {taken} taken");
         let shown = rig.pool.status().space.available_bytes;
         require!(Conduct, shown == 0, "a pool that refuses a block shows {shown} bytes free");
         Ok(taken)

@@ -19,11 +19,24 @@ use std::panic::catch_unwind;
 use self::world::{Check, Tally, Violation, World};
 use super::chosen_seeds;
 use crate::sabotage::Omit;
+use crate::stripe::Audit;
 
 const SEEDS: Range<u64> = 0..600;
 const BRIM_SEEDS: Range<u64> = 0..42;
 /// Each left-out step is caught well within this many schedules.
 const TEETH_SEEDS: Range<u64> = 0..3000;
+
+/// Fails a schedule in which any commit used more than was reserved for it.
+fn audited(run: impl FnOnce() -> Check<Tally>) -> Check<Tally> {
+    let (tally, audit) = Audit::of(run);
+    if let Some(overdraft) = audit.overdrafts.first() {
+        return Err(Violation::Conduct(overdraft.clone()));
+    }
+    tally.map(|mut tally| {
+        tally.add_to("audited commit", audit.commits);
+        tally
+    })
+}
 
 /// Runs the schedules of the chosen seeds. With the usual ones, each `rare` event must happen
 /// often enough, since a schedule that never gets anywhere would pass too.
@@ -36,7 +49,7 @@ fn run_schedules(usual: Range<u64>, run: fn(u64) -> Check<Tally>, rare: &[&str])
     let share = |thread: usize| {
         let (mut tally, mut failures) = (Tally::default(), Vec::new());
         for seed in seeds.clone().skip(thread).step_by(threads) {
-            match catch_unwind(|| run(seed)) {
+            match catch_unwind(|| audited(|| run(seed))) {
                 Ok(Ok(counts)) => tally.add(counts),
                 Ok(Err(violation)) => failures.push(format!("seed {seed}: {violation:?}")),
                 Err(_) => failures.push(format!("seed {seed}: panicked")),
@@ -93,6 +106,7 @@ fn nothing_acknowledged_is_lost_and_nothing_wrong_is_read() {
         "mount with chunks",
         "restripe with chunks",
         "nonce",
+        "audited commit",
     ];
     run_schedules(SEEDS, |seed| World::new(seed, None).run(), &rare);
 }

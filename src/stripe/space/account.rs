@@ -46,6 +46,10 @@ pub(super) struct Account {
     pub logged_bytes: u64,
     /// Free blocks in gaps that were seen to be usable, and have not been promised since.
     pub vetted_blocks: u64,
+    /// Some stripes are beyond repair, so a gap that has not been vetted may be of no use.
+    pub has_damage: bool,
+    /// The free blocks in those stripes, when they were last counted.
+    pub ruined_blocks: u64,
     /// The last measurement found no room for a band.
     pub exhausted: bool,
     /// Of the widest stripe that new bands have had, parity included.
@@ -71,6 +75,8 @@ impl Account {
             fresh: Vec::new(),
             reserved_blocks: 0,
             vetted_blocks: 0,
+            has_damage: false,
+            ruined_blocks: 0,
             exhausted: false,
             reserved_bytes: 0,
             logged_bytes: 0,
@@ -87,6 +93,10 @@ impl Account {
     pub fn settle(&mut self, ledger: Ledger, adopted: &[BandId], reserved_blocks: u64) {
         let kept = |ledger: &Ledger| ledger.live_blocks - ledger.garbage_blocks;
         self.refused.take_if(|_| kept(&ledger) < kept(&self.ledger));
+        if self.has_damage {
+            // Vetted gaps may have become whole stripes, and would then count twice.
+            self.vetted_blocks = 0;
+        }
         self.ledger = ledger;
         self.fresh.retain(|band| !adopted.contains(&band.id));
         self.reserved_blocks -= reserved_blocks;
@@ -116,11 +126,18 @@ impl Account {
         self.reserved_blocks + blocks <= self.whole_blocks() && self.take(blocks, Claim::Pool)
     }
 
-    /// Counts gaps too. A user gets only vetted ones; the pool's own work can cope with failing.
+    /// The gaps that reservations count on, where that must be known exactly.
+    pub fn promised_gaps(&self) -> u64 {
+        if self.has_damage { self.reserved_blocks.saturating_sub(self.whole_blocks()) } else { 0 }
+    }
+
+    /// Counts gaps too. A user gets only vetted ones. The pool's own work can cope with failing, but
+    /// it takes the best blocks first, and must not leave ruined gaps to those who came before.
     pub fn take(&mut self, blocks: u64, claim: Claim) -> bool {
         let in_gaps =
             blocks.saturating_sub(self.whole_blocks().saturating_sub(self.reserved_blocks));
-        let to_vet = if claim == Claim::User { in_gaps } else { 0 };
+        let must_be_sure = claim == Claim::User || (self.has_damage && self.reserved_blocks > 0);
+        let to_vet = if must_be_sure { in_gaps } else { 0 };
         let fits = self.has_free(blocks) && to_vet <= self.vetted_blocks;
         if fits {
             self.reserved_blocks += blocks;

@@ -17,7 +17,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use self::account::Account;
 pub use self::account::Ledger;
 pub use self::placement::Placement;
-pub use self::records::Effect;
+pub use self::records::{Effect, HeldRecords};
 use self::rooms::Copies;
 pub use self::usage::{Lack, Usage};
 use super::Band;
@@ -86,9 +86,38 @@ impl Space {
         self.account.lock().has_free(blocks)
     }
 
-    /// Notes how many free blocks in gaps were just seen to be usable.
+    /// Notes how many free blocks in gaps were just seen to be usable, promised or not.
     pub fn set_vetted(&self, blocks: u64) {
-        self.account.lock().vetted_blocks = blocks;
+        let mut account = self.account.lock();
+        account.vetted_blocks = blocks.saturating_sub(account.promised_gaps());
+    }
+
+    pub(super) fn promised_gaps(&self) -> u64 {
+        self.account.lock().promised_gaps()
+    }
+
+    /// Notes that a stripe is beyond repair.
+    pub fn note_damage(&self) {
+        let mut account = self.account.lock();
+        (account.has_damage, account.vetted_blocks) = (true, 0);
+    }
+
+    /// Notes how many free blocks lie in such stripes. None if there is no such stripe.
+    pub fn set_ruined(&self, blocks: Option<u64>) {
+        let mut account = self.account.lock();
+        (account.has_damage, account.ruined_blocks) = (blocks.is_some(), blocks.unwrap_or(0));
+    }
+
+    /// The blocks, and the bytes of records.
+    #[cfg(test)]
+    pub(super) fn reserved(&self) -> (u64, u64) {
+        let account = self.account.lock();
+        (account.reserved_blocks, account.reserved_bytes + account.logged_bytes)
+    }
+
+    #[cfg(test)]
+    pub(super) fn loose_stripe_bytes(&self) -> u64 {
+        self.account.lock().loose_stripe_bytes()
     }
 
     /// The free blocks that nobody has been promised: all, and those in wholly free stripes.
@@ -153,6 +182,14 @@ impl Space {
     /// Sets blocks aside only if existing bands have them.
     pub fn try_reserve(&self, blocks: u64) -> bool {
         self.account.lock().take(blocks, Claim::Pool)
+    }
+
+    /// Sets aside every block that is left, and returns how many.
+    pub fn reserve_rest(&self) -> u64 {
+        let mut account = self.account.lock();
+        let blocks = account.free_blocks().saturating_sub(account.reserved_blocks);
+        account.reserved_blocks += blocks;
+        blocks
     }
 
     pub fn unreserve(&self, blocks: u64) {

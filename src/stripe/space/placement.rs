@@ -28,6 +28,13 @@ pub fn longest_file_bytes(capacity_bytes: u64) -> u64 {
     (capacity_bytes / 256).clamp(64 << 10, 256 << 20)
 }
 
+impl Room {
+    /// Less than this is left unused.
+    pub fn shortest_file_bytes(self) -> u64 {
+        longest_file_bytes(self.capacity_bytes).min(4 << 20) / 4
+    }
+}
+
 impl Placement {
     /// The code for a band on `width` of the pool's `members` data disks.
     pub fn code_for(&self, width: usize, members: usize) -> Option<Arc<Code>> {
@@ -42,9 +49,7 @@ impl Placement {
     pub fn choose(&self, rooms: &[Room]) -> Option<(Arc<Code>, Vec<Room>)> {
         let mut open: Vec<Room> = (rooms.iter().copied())
             .filter(|room| Some(room.disk) != self.draining)
-            .filter(|room| {
-                room.free_bytes >= longest_file_bytes(room.capacity_bytes).min(4 << 20) / 4
-            })
+            .filter(|room| room.free_bytes >= room.shortest_file_bytes())
             .collect();
         loop {
             let code = self.code_for(open.len(), rooms.len())?;
@@ -79,19 +84,27 @@ impl Placement {
     }
 }
 
-/// The data that bands could hold in all this room, as they narrow with each disk that fills.
-pub fn usable_bytes(placement: &Placement, rooms: &[Room]) -> u64 {
-    let Some((_, open)) = placement.choose(rooms) else { return 0 };
+/// The stripes that bands could have in all this room, by code, as they narrow with each disk that
+/// fills.
+pub fn possible_stripes(placement: &Placement, rooms: &[Room]) -> Vec<(Arc<Code>, u64)> {
+    let Some((_, open)) = placement.choose(rooms) else { return Vec::new() };
     let mut levels: Vec<u64> = open.iter().map(|room| room.free_bytes).collect();
     levels.sort_unstable();
-    let (mut usable, mut filled) = (0, 0);
+    let (mut stripes, mut filled) = (Vec::new(), 0);
     for (index, &level) in levels.iter().enumerate() {
         if level > filled
             && let Some(code) = placement.code_for(levels.len() - index, rooms.len())
         {
-            usable += (level - filled) / code.rows() as u64 * code.data_cells().len() as u64;
+            let count = (level - filled) / (code.rows() * BLOCK_BYTES) as u64;
+            stripes.push((code, count));
         }
         filled = level;
     }
-    usable
+    stripes
+}
+
+/// The data that those stripes could hold.
+pub fn usable_bytes(placement: &Placement, rooms: &[Room]) -> u64 {
+    let stripes = possible_stripes(placement, rooms).into_iter();
+    stripes.map(|(code, count)| count * (code.data_cells().len() * BLOCK_BYTES) as u64).sum()
 }

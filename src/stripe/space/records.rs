@@ -36,6 +36,15 @@ pub enum Effect {
     Adds,
 }
 
+/// Room for records that is set aside until this is dropped.
+pub struct HeldRecords<'a>(&'a Space, u64);
+
+impl Drop for HeldRecords<'_> {
+    fn drop(&mut self) {
+        self.0.unreserve_records(self.1);
+    }
+}
+
 fn whole_pages(bytes: u64) -> u64 {
     bytes.next_multiple_of(BLOCK_BYTES as u64)
 }
@@ -50,6 +59,12 @@ impl Account {
     /// What a block's stamp adds to its stripe's record.
     pub fn stamp_bytes(&self) -> u64 {
         if self.is_encrypted { BLOCK_STAMP_BYTES as u64 } else { 0 }
+    }
+
+    /// For the record of a stripe that few blocks have paid for. Stamps can also make it longer than
+    /// the floor allows for rewriting.
+    pub fn loose_stripe_bytes(&self) -> u64 {
+        self.stripe_bytes / BLOCK_BYTES as u64 * (16 + 3 * self.stamp_bytes())
     }
 
     /// What the files must be to take `more_bytes` of records as well.
@@ -67,9 +82,8 @@ impl Account {
             Effect::Adds => 7 * eighth_bytes,
         };
         // Nobody asks before a disk misses a band, or a commit ends in a half-empty stripe.
-        // Stamps can also make that stripe's record longer than the floor allows for rewriting.
         let unasked_bytes = self.band_count() * (BAND_BYTES + MARK_BYTES * MARKED_DISKS)
-            + self.stripe_bytes / BLOCK_BYTES as u64 * (16 + 3 * self.stamp_bytes());
+            + self.loose_stripe_bytes();
         let content_bytes = sizes.index_used_bytes
             + sizes.recent_bytes
             + accepted_bytes
@@ -126,6 +140,12 @@ impl Space {
         let fits = anyway || sizes.allocated.covers(account.need(&sizes, bytes, effect));
         account.reserved_bytes += if fits { bytes } else { 0 };
         fits
+    }
+
+    /// `reserve_records`, lengthening the files if need be. For the committer.
+    pub fn hold_records(&self, bytes: u64, effect: Effect) -> Result<Option<HeldRecords<'_>>> {
+        let fits = self.grow_records(bytes, effect)? && self.reserve_records(bytes, effect, false);
+        Ok(fits.then(|| HeldRecords(self, bytes)))
     }
 
     pub fn unreserve_records(&self, bytes: u64) {

@@ -7,6 +7,7 @@ use super::placement::{Room, longest_file_bytes};
 use super::{Claim, Effect, Space};
 use crate::disk::{BLOCK_BYTES, DiskId, FileId, Lane, Link, Member, MetadataCopy, label};
 use crate::meta::index_floor_bytes;
+use crate::stripe::Band;
 
 /// How much to count for a disk's copy of the metadata.
 #[derive(Clone, Copy)]
@@ -14,6 +15,8 @@ pub(super) enum Copies {
     AsTheyAre,
     /// As once the index has given back what it does not need.
     Trimmed,
+    /// The same, once it has this many more bytes of records.
+    Grown(u64),
     /// As if the index held no record.
     Emptied,
 }
@@ -126,10 +129,15 @@ impl Space {
         let (roster, draining) = (self.disks.roster(), self.placement.read().draining);
         let (account, mut sizes) = (self.account.lock(), self.store.sizes());
         let next_holders = account.next_holders(&roster.members, draining);
-        let spare_bytes = account.copy_room(&sizes).total_bytes();
+        let mut spare_bytes = account.copy_room(&sizes).total_bytes();
         let copy_bytes = match copies {
             Copies::AsTheyAre => account.copy_room(&sizes).with(sizes.allocated).total_bytes(),
             Copies::Trimmed => spare_bytes,
+            Copies::Grown(bytes) => {
+                sizes.index_used_bytes += bytes;
+                spare_bytes = account.copy_room(&sizes).total_bytes();
+                spare_bytes
+            }
             Copies::Emptied => {
                 (sizes.index_used_bytes, sizes.recent_bytes) = (0, 0);
                 account.copy_room(&sizes).total_bytes()
@@ -151,6 +159,15 @@ impl Space {
             Room { disk: member.id, free_bytes, capacity_bytes }
         };
         roster.data_members().map(room).collect()
+    }
+
+    /// Whether some disk of a band has less than the room that is kept for moving bands.
+    pub fn takes_moving_room(&self, band: &Band) -> bool {
+        let mut rooms = self.rooms(Claim::Pool, Copies::Trimmed).into_iter();
+        rooms.any(|room| {
+            let member = self.disks.member(room.disk).filter(|_| band.disks.contains(&room.disk));
+            member.is_some_and(|member| room.free_bytes < moving_bytes(&member))
+        })
     }
 
     /// Whether a disk could take on a copy of the metadata as it is.

@@ -1,11 +1,17 @@
 //! What `df` and `status` say of the pool's room.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use super::placement::usable_bytes;
+use super::placement::{possible_stripes, usable_bytes};
 use super::rooms::Copies;
 use super::{Claim, Effect, Ledger, Placement, Space};
+use crate::code::Code;
 use crate::disk::BLOCK_BYTES;
+
+/// For the key and the length of a stripe's record.
+const STRIPE_KEY_BYTES: u64 = 12;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Usage {
@@ -24,21 +30,37 @@ pub enum Lack {
 impl Space {
     /// The pool's space, as last measured.
     pub fn usage(&self) -> Usage {
-        let (rooms, is_stuck) = (self.rooms(Claim::User, Copies::Trimmed), self.index_is_stuck());
-        // The checksums of new data will take their share of the room, and so will its stamps.
-        let percent = if self.store.secrecy().is_encrypted() { 97 } else { 99 };
-        let unallocated_bytes = usable_bytes(&self.placement(), &rooms) / 100 * percent;
+        let (unallocated_bytes, is_stuck) = (self.unallocated_bytes(), self.index_is_stuck());
         let index_bytes = self.store.sizes().index_used_bytes;
         let account = self.account.lock();
         let Ledger { live_blocks, garbage_blocks, .. } = account.ledger;
-        let free_blocks =
-            (account.free_blocks() + garbage_blocks).saturating_sub(account.reserved_blocks);
-        let used_blocks = live_blocks - garbage_blocks + account.reserved_blocks;
+        let taken_blocks = account.reserved_blocks + account.ruined_blocks;
+        let free_blocks = (account.free_blocks() + garbage_blocks).saturating_sub(taken_blocks);
+        let used_blocks = live_blocks - garbage_blocks + taken_blocks;
         let used_bytes = used_blocks * BLOCK_BYTES as u64 + index_bytes;
         let free_bytes = free_blocks * BLOCK_BYTES as u64 + unallocated_bytes;
         let refuses_a_block = is_stuck || matches!(account.refused, Some((_, true)));
         let available_bytes = if refuses_a_block { 0 } else { free_bytes };
         Usage { total_bytes: used_bytes + free_bytes, used_bytes, available_bytes }
+    }
+
+    /// What new bands are sure to hold, once the records of their stripes have had their share.
+    fn unallocated_bytes(&self) -> u64 {
+        let (placement, stamp_bytes) = (self.placement(), self.account.lock().stamp_bytes());
+        let stripes = possible_stripes(&placement, &self.rooms(Claim::User, Copies::Trimmed));
+        let record_bytes = |(code, count): &(Arc<Code>, u64)| {
+            let (cells, blocks) = (code.rows() * code.columns(), code.data_cells().len() as u64);
+            count * (STRIPE_KEY_BYTES + 8 * cells as u64 + blocks / 8 + blocks * stamp_bytes)
+        };
+        // Leaves are not quite full, and bands and extents have records too.
+        let index_bytes = stripes.iter().map(record_bytes).sum::<u64>() / 4 * 5;
+        let mut rooms = self.rooms(Claim::User, Copies::Grown(index_bytes));
+        for room in &mut rooms {
+            // The backing filesystem takes a little for its own records as the files grow.
+            let lost_bytes = room.shortest_file_bytes() + room.free_bytes / 512;
+            room.free_bytes = room.free_bytes.saturating_sub(lost_bytes);
+        }
+        usable_bytes(&placement, &rooms)
     }
 
     /// Why changes are being refused for lack of room, if they are.

@@ -57,13 +57,35 @@ impl Committer<'_> {
         if space.unpromised_blocks().0 >= 2 * CHUNK_BLOCKS || !space.grow(Claim::Pool)? {
             return Ok(false);
         }
-        let mut unpromised = std::iter::repeat_with(|| space.unpromised_blocks().0);
-        let held_blocks = unpromised.find(|&blocks| blocks == 0 || space.try_reserve(blocks));
+        let held_blocks = space.reserve_rest();
         // Saved first, so that the band is found below even if the step commits nothing.
         let stepped = self.save(Changes::new()).and_then(|()| step(self));
         let reclaimed = self.reclaim();
-        space.unreserve(held_blocks.unwrap_or(0));
+        space.unreserve(held_blocks);
         reclaimed.and_then(|()| self.repay(first_lent)).and(stepped)
+    }
+
+    /// Gives back the bands of a loan that a crash cut short, before any writer can fill them. They
+    /// are the newest, have next to nothing in them, and lie in the room for moving bands.
+    pub(in crate::volume) fn repay_after_crash(&mut self) -> Result<()> {
+        let volume = self.volume;
+        if !volume.has_had_chunks() || volume.lacks_key() {
+            return Ok(());
+        }
+        let mut next = volume.ledger().next_band;
+        while let Some(newest) = next.0.checked_sub(1).map(BandId)
+            && let Some(band) = volume.next_band(newest)?
+            && volume.space.takes_moving_room(&band)
+            && volume.live_blocks(band.id)? <= 2 * CHUNK_BLOCKS
+        {
+            self.reclaim()?;
+            self.repay(newest)?;
+            if volume.next_band(newest)?.is_some() {
+                break;
+            }
+            next = newest;
+        }
+        Ok(())
     }
 
     /// Empties and releases the bands from `first` on, as far as the others have room.

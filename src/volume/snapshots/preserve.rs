@@ -1,5 +1,6 @@
 //! Saving what a commit replaces, and knowing beforehand how much room that takes.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::catalog::{Totals, changed_key};
@@ -21,12 +22,11 @@ const TOTALS_BYTES: u64 = 20;
 /// What an extent grows by when it goes to a shadow, whose number is longer.
 const GROWTH_BYTES: u64 = 16;
 
-/// What a change to a file's blocks takes from a snapshot.
-#[derive(Default)]
+/// What a change to a file's blocks takes from a snapshot. The estimate and the commit both go by it.
 struct Displaced {
     extents: Vec<Extent>,
     /// Also past the end of the file, which may grow, shrink and grow again.
-    holes: Runs,
+    holes: Vec<Extent>,
 }
 
 impl Snapshot {
@@ -48,20 +48,26 @@ impl Version {
 
     fn displaced(self, records: &impl Records, filled: &Runs, punched: &Runs) -> Result<Displaced> {
         // A hole that stays one changes nothing, so a punch costs only what the file has.
-        let (mut touched, mut displaced) = (filled.clone(), Displaced::default());
+        let (mut touched, mut extents, mut holes) = (filled.clone(), Vec::new(), Runs::default());
         for run in punched.iter() {
             touched.extend(extents::find(records, self.file, run)?.iter().map(Extent::range));
         }
         for run in touched.iter() {
             for unsaved in self.saved().uncovered(records, run)?.iter() {
-                displaced.holes.extend(filled.within(unsaved.clone()));
+                holes.extend(filled.within(unsaved.clone()));
                 for extent in extents::find(records, self.file, unsaved)? {
-                    displaced.holes.remove(extent.range());
-                    displaced.extents.push(extent);
+                    holes.remove(extent.range());
+                    extents.push(extent);
                 }
             }
         }
-        Ok(displaced)
+        let hole = |run: Range<u64>| {
+            run.clone().step_by(u32::MAX as usize).map(move |first| {
+                let blocks = (run.end - first).min(u32::MAX.into()) as u32;
+                Extent { first, blocks, place: Place::Hole }
+            })
+        };
+        Ok(Displaced { extents, holes: holes.iter().flat_map(hole).collect() })
     }
 }
 
@@ -96,7 +102,15 @@ impl Volume {
         let Some(data) = &change.data else { return Ok((bytes, saves)) };
         let Some(shadow) = newest.shadow_of(data.file) else { return Ok((bytes, saves)) };
         let punched: Runs = data.punch.iter().cloned().collect();
-        let mut filled: Runs = data.written().chain(data.cloned()).collect();
+        let mut filled: Runs = data.written().collect();
+        if let Some((blocks, source)) = data.cloned().zip(data.source) {
+            let wanted = source.blocks_for(&blocks);
+            let found = self
+                .in_one_state(|| self.holdings(store, source.file, wanted.clone(), usize::MAX))?;
+            let in_copy = |block: u64| blocks.start + (block - source.first);
+            let lent = found.extents.iter().map(|(_, extent)| extent.range());
+            filled.extend(lent.map(|run| in_copy(run.start)..in_copy(run.end)));
+        }
         self.pending.visit(data.file, |dirty| {
             data.written()
                 .for_each(|run| dirty.runs(run).iter().for_each(|run| filled.remove(run)));
@@ -110,7 +124,7 @@ impl Volume {
         let more_bytes = extents.iter().map(Extent::record_bytes).sum::<u64>()
             + cuts * EXTENT_BYTES
             + damaged * damage::MOVE_BYTES
-            + holes.iter().count() as u64 * HOLE_BYTES;
+            + holes.len() as u64 * HOLE_BYTES;
         bytes += if more_bytes > 0 { more_bytes + KEY_BYTES + TOTALS_BYTES } else { 0 };
         Ok((bytes, saves || !extents.is_empty()))
     }
@@ -165,8 +179,14 @@ impl Volume {
 
 impl Committer<'_> {
     /// Moves into shadows whatever `group` is the first to change since the newest snapshot. Those
-    /// blocks become holes, so their new contents get a new place.
-    pub(in crate::volume) fn preserve(&self, edit: &mut Edit<'_>, group: &Group) -> Result<()> {
+    /// blocks become holes, so their new contents get a new place. `taken_on` has, by file, the
+    /// blocks that are about to be filled with extents from elsewhere.
+    pub(in crate::volume) fn preserve(
+        &self,
+        edit: &mut Edit<'_>,
+        group: &Group,
+        taken_on: &BTreeMap<u64, Runs>,
+    ) -> Result<()> {
         let Some(newest) = self.volume.newest_snapshot() else { return Ok(()) };
         for (&key, new) in &group.records {
             if let Some(shadow) = newest.shadow_for(key) {
@@ -177,7 +197,7 @@ impl Committer<'_> {
         for (&file, dirty) in group.files.range(..newest.watermark) {
             let shadow = Version { file, snapshot: newest.id };
             let mut filled = dirty.all_runs();
-            filled.extend(dirty.loans.iter().map(|(blocks, _)| blocks));
+            filled.extend(taken_on.get(&file).into_iter().flat_map(Runs::iter));
             let Displaced { extents, holes } =
                 shadow.displaced(&edit.records, &filled, &dirty.punched)?;
             if !(extents.is_empty() && holes.is_empty()) {
@@ -187,13 +207,7 @@ impl Committer<'_> {
                 held_blocks += extent.held_blocks();
                 handover::transfer(edit, file, extent.range(), shadow.number(), extent.first)?;
             }
-            for run in holes.iter() {
-                for first in run.clone().step_by(u32::MAX as usize) {
-                    let blocks = (run.end - first).min(u32::MAX.into()) as u32;
-                    let hole = Extent { first, blocks, place: Place::Hole };
-                    extents::insert(edit, shadow.number(), hole)?;
-                }
-            }
+            holes.into_iter().try_for_each(|hole| extents::insert(edit, shadow.number(), hole))?;
         }
         if held_blocks > 0 {
             Totals::change(edit, |totals| totals.held_blocks += held_blocks)?;

@@ -2,6 +2,7 @@
 //!
 //! Each step is one commit that also deletes what it has landed, so a crash loses no place.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -10,10 +11,11 @@ use super::{Note, contents, decode_run, hidden_file, live_key};
 use crate::codec;
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Records, Table};
+use crate::runs::Runs;
 use crate::stripe::Edit;
 use crate::volume::extents::EXTENT_BYTES;
 use crate::volume::group::{Group, full_record_bytes};
-use crate::volume::{Committer, Source, Volume, handover};
+use crate::volume::{Committer, Volume, handover};
 
 const RECORDS_AT_ONCE: usize = 256;
 
@@ -21,6 +23,8 @@ const RECORDS_AT_ONCE: usize = 256;
 #[derive(Default)]
 struct Step {
     group: Group,
+    /// By file, the blocks of the pieces that are not holes.
+    filled: BTreeMap<u64, Runs>,
     pieces: Vec<(u64, Range<u64>)>,
     bytes: u64,
 }
@@ -68,12 +72,12 @@ impl Volume {
 
 impl Committer<'_> {
     fn land(&self, edit: &mut Edit<'_>) -> Result<bool> {
-        let Step { group, pieces, bytes } = self.take_step(edit)?;
+        let Step { group, pieces, filled, bytes } = self.take_step(edit)?;
         if group.records.range(Table::Flags.all()).next().is_some() {
             self.volume.expect_flags();
         }
         self.prepare_for_flags(&group)?;
-        self.preserve(edit, &group)?;
+        self.preserve(edit, &group, &filled)?;
         for (file, blocks) in pieces {
             handover::give_up(edit, file, blocks.clone())?;
             handover::transfer(edit, hidden_file(file), blocks.clone(), file, blocks.start)?;
@@ -118,11 +122,8 @@ impl Committer<'_> {
 
 impl Step {
     fn add(&mut self, file: u64, Piece { blocks, filled, frame_bytes, .. }: Piece) {
-        let dirty = self.group.files.entry(file).or_default();
-        dirty.punched.insert(blocks.clone());
-        for run in filled {
-            dirty.loans.insert(run.clone(), Source { file: hidden_file(file), first: run.start });
-        }
+        self.group.files.entry(file).or_default().punched.insert(blocks.clone());
+        self.filled.entry(file).or_default().extend(filled);
         self.bytes += frame_bytes;
         self.pieces.push((file, blocks));
     }

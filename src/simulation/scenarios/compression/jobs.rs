@@ -37,12 +37,15 @@ fn a_power_cut_during_a_repack_on_a_full_pool_loses_nothing() {
     site.sync();
     let volume = site.pool.volume();
     while volume.free_shared().unwrap() {}
-    let bands = volume.ledger().next_band;
+    let (bands, capacity) = (volume.ledger().next_band, capacity_blocks(&site));
     let moments = site.host.moments_of(|| assert!(volume.repack_some().unwrap()));
     assert!(volume.ledger().next_band > bands && volume.next_band(bands).unwrap().is_none());
     for moment in moments.iter().step_by(3) {
         let mut cut = site.after_cut(moment, None);
         cut.open();
+        cut.verify();
+        // Or the first writer would fill the lent band, and keep the room for moving bands.
+        assert_eq!(capacity_blocks(&cut), capacity);
         assert_eq!(cut.chunk_blocks(), (4, 2));
         cut.verify();
     }
