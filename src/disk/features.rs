@@ -45,6 +45,8 @@ impl Feature {
 
     /// The setting `replica` is on, which an older release would ignore.
     pub const READ_ONLY_REPLICA: Feature = Feature { bit: 10, name: "read-only-replica" };
+    /// Held while a replaced disk is still a member. Older releases would delete its band files.
+    pub const OUTGOING_DISKS: Feature = Feature { bit: 11, name: "outgoing-disks" };
 
     /// No release knows this one.
     #[cfg(test)]
@@ -63,6 +65,7 @@ impl Feature {
         Feature::COMPRESSION,
         Feature::ENCRYPTION,
         Feature::READ_ONLY_REPLICA,
+        Feature::OUTGOING_DISKS,
         #[cfg(test)]
         Feature::TRIAL,
     ];

@@ -64,7 +64,7 @@ pub struct Fork {
 pub struct Member {
     pub id: DiskId,
     pub identity: Identity,
-    /// The disk that this one replaces, until the rebuild ends.
+    /// The disk that this one replaces, until the rebuild ends. An outgoing disk names itself.
     pub predecessor: Option<Identity>,
     pub standing: Standing,
     /// The disk's label has reached this epoch. An older one marks a restored copy.
@@ -173,9 +173,8 @@ impl Roster {
 
     /// The member that is replacing the disk with this serial.
     pub fn successor(&self, serial: u64) -> Option<&Member> {
-        let replaces =
-            |member: &&Member| member.predecessor.as_ref().is_some_and(|old| old.serial == serial);
-        self.members.iter().find(replaces)
+        let mut staying = self.members.iter().filter(|member| !member.is_outgoing());
+        staying.find(|member| member.predecessor.as_ref().is_some_and(|old| old.serial == serial))
     }
 
     /// Stops trusting anything that a disk is supposed to hold. The last copy of the metadata

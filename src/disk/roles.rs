@@ -23,6 +23,11 @@ impl Member {
     pub fn takes_bands(&self) -> bool {
         self.role == Role::Data
     }
+
+    /// An outgoing disk has the role only for its last minutes, and may well be slow or sick.
+    fn is_fast(&self) -> bool {
+        !self.takes_bands() && !self.is_outgoing()
+    }
 }
 
 impl Roster {
@@ -97,17 +102,17 @@ impl DiskSet {
     /// The current copies to read, which are those on metadata disks if there are any, and those to
     /// leave asleep unless the first fail.
     pub fn holders_by_speed(&self) -> [Vec<DiskId>; 2] {
-        let holders = |role: Role| {
+        let holders = |is_fast: bool| {
             Vec::from_iter(self.select(|member, online| {
-                online && member.metadata == MetadataCopy::Current && member.role == role
+                online && member.metadata == MetadataCopy::Current && member.is_fast() == is_fast
             }))
         };
-        let (fast, slow) = (holders(Role::Metadata), holders(Role::Data));
+        let (fast, slow) = (holders(true), holders(false));
         if fast.is_empty() { [slow, fast] } else { [fast, slow] }
     }
 
     /// Whether reading the metadata needs no data disk.
     pub fn has_fast_copy(&self) -> bool {
-        !self.holders().is_subset(&self.data_disks())
+        !self.holders().is_disjoint(&self.select(|member, _| member.is_fast()))
     }
 }

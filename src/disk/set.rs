@@ -1,5 +1,6 @@
 //! A pool's disks as they stand now, and the labels that record it.
 
+mod outgoing;
 mod tenure;
 mod unmounted;
 mod witnesses;

@@ -49,11 +49,25 @@ impl Labelled {
     /// the disk for another old one.
     pub fn former_place(&self, roster: &Roster) -> Option<DiskId> {
         let Label { serial, roster: own } = &self.label;
-        let member = roster.member(own.by_serial(*serial)?.id)?;
+        let member = roster.member(self.last_place()?)?;
         let is_forgotten = ![&member.identity, member.predecessor.as_ref()?]
             .iter()
             .any(|known| known.serial == *serial);
         (is_forgotten && own.pool == roster.pool && !roster.diverged_from(own)).then_some(member.id)
+    }
+
+    /// The place that the disk had by its own label, before it was outgoing if it is.
+    fn last_place(&self) -> Option<DiskId> {
+        let Label { serial, roster } = &self.label;
+        let own = roster.by_serial(*serial)?;
+        if !own.is_outgoing() {
+            return Some(own.id);
+        }
+        // If it was an unfinished replacement itself, its successor names the disk before it.
+        let replacements = roster.members.iter().filter(|it| it.predecessor.is_some());
+        let replacements = Vec::from_iter(replacements.filter(|it| !it.is_outgoing()));
+        let sole = replacements.first().copied().filter(|_| replacements.len() == 1);
+        roster.successor(*serial).or(sole).map(|member| member.id)
     }
 
     fn path(&self) -> String {

@@ -96,7 +96,7 @@ impl Pool {
     fn steady_view(&self) -> (Vec<Member>, BTreeSet<DiskId>, usize) {
         loop {
             let absent = self.disks.absent();
-            let (members, impaired) = (self.disks.roster().members, self.volume.impaired());
+            let (members, impaired) = (self.disks.staying_members(), self.volume.impaired());
             let shortfall = self.shortfall(&impaired);
             if absent == self.disks.absent() {
                 return (members, impaired, shortfall);

@@ -20,7 +20,7 @@ use crate::volume::Committer;
 impl Pool {
     /// The member that a user means by a path or an id.
     pub fn find_member(&self, name: &OsStr) -> Result<Member> {
-        let (members, online) = (self.disks.roster().members, self.disks.online());
+        let (members, online) = (self.disks.staying_members(), self.disks.online());
         let named: Vec<&Member> =
             members.iter().filter(|member| member.identity.goes_by(name)).collect();
         match named[..] {
@@ -257,7 +257,8 @@ impl Pool {
     }
 
     pub(super) fn online_on(&self, device: u64) -> BTreeSet<DiskId> {
-        self.disks.online().into_iter().filter(|&id| self.device_of(id) == Some(device)).collect()
+        let staying = &self.disks.online() - &self.disks.outgoing();
+        staying.into_iter().filter(|&id| self.device_of(id) == Some(device)).collect()
     }
 
     fn device_of(&self, id: DiskId) -> Option<u64> {

@@ -77,7 +77,7 @@ impl Pool {
         drive: Arc<Drive>,
         capacity_bytes: u64,
     ) -> Result<()> {
-        let link = self.disks.link(id);
+        let (link, old) = (self.disks.link(id), self.disks.member(id));
         // An earlier replacement that never finished knows less than the disk before it.
         let earlier = link.predecessor().filter(|_| is_unfinished);
         self.disks.edit_member(id, |member| {
@@ -93,6 +93,11 @@ impl Pool {
         });
         self.disks.set_donor(id, earlier.or(link.drive.clone()).or(link.faulted()));
         self.disks.attach(id, drive);
+        if let Some((old, drive)) = old.zip(link.drive) {
+            let band_bytes = self.volume.ledger().band_bytes.get(&id).copied().unwrap_or(0);
+            let capacity_bytes = old.capacity_bytes.saturating_sub(band_bytes);
+            self.disks.keep_outgoing(old, drive, capacity_bytes);
+        }
         committer.note_arrival();
         self.record_members()
     }
@@ -163,7 +168,9 @@ impl Pool {
         let roster = self.disks.roster();
         let id = roster.successor(disk.label.serial)?.id;
         let lacks_it = self.disks.without_predecessor().contains(&id);
-        (lacks_it && disk.label.roster.pool == roster.pool).then_some(id)
+        // An outgoing disk returns as a member.
+        let is_member = roster.by_serial(disk.label.serial).is_some();
+        (lacks_it && !is_member && disk.label.roster.pool == roster.pool).then_some(id)
     }
 
     /// Lets go of the old disks whose replacements are complete. Returns whether there were any.
@@ -172,7 +179,8 @@ impl Pool {
             // All that a metadata disk has to catch up on is its copy.
             let is_ready = |member: &Member, _| {
                 let is_filling = matches!(member.metadata, MetadataCopy::Behind(_));
-                member.predecessor.is_some() && (member.takes_bands() || !is_filling)
+                let is_replacement = member.predecessor.is_some() && !member.is_outgoing();
+                is_replacement && (member.takes_bands() || !is_filling)
             };
             let ready = &self.disks.select(is_ready) - &self.volume.impaired();
             // An old data disk may have what could not be rebuilt.

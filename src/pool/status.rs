@@ -188,7 +188,7 @@ impl Pool {
             is_metadata_disk: !member.takes_bands(),
             hardware: self.hardware(&member.identity),
         };
-        let disks: Vec<DiskStatus> = self.disks.roster().members.iter().map(describe).collect();
+        let disks: Vec<DiskStatus> = self.disks.staying_members().iter().map(describe).collect();
         let has_unlisted_damage = self.volume.has_unlisted_damage();
         let is_damaged = damaged_metadata || has_unlisted_damage || !damaged_inodes.is_empty();
         let state = if !self.disks.is_available() || is_damaged {

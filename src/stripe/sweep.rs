@@ -53,8 +53,9 @@ impl Stripes {
     pub fn remove_stray_files(&self, folder: u32) -> Result<()> {
         let _growth = self.space.pause_growth();
         let mut writes = Writes::new(&self.disks);
-        for (disk, link) in self.disks.links() {
-            let Some(drive) = link.drive else { continue };
+        // An outgoing disk has the files of its old place, which the rebuild may need.
+        for disk in &self.disks.online() - &self.disks.outgoing() {
+            let Some(drive) = self.disks.drive(disk) else { continue };
             let files = drive.submit(Lane::Read, move |disk| disk.bands(folder)).wait();
             for band in files.unwrap_or_default() {
                 if !self.has_file_on(band, disk)? {

@@ -3,7 +3,7 @@
 mod fast;
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::{Committer, Rest, Volume};
@@ -33,6 +33,10 @@ impl Volume {
     /// Does one step towards the right copies of the metadata. Returns whether there was work.
     pub fn tend_copies(&self) -> Result<bool> {
         let (store, copies) = (&self.store, &mut *self.copies.lock());
+        if !self.dismissible().is_empty() {
+            let _committer = self.lock()?;
+            return self.disks.dismiss(&self.dismissible()).map(|()| true);
+        }
         if let Some((id, mut sweep, arrivals)) = copies.filling.take() {
             let nodes = store.read_for_copy(&mut sweep)?;
             let committer = self.lock()?;
@@ -45,9 +49,7 @@ impl Volume {
             }
             return Ok(true);
         }
-        let (members, online) = (self.disks.roster().members, self.disks.online());
-        let members: Vec<Member> =
-            members.into_iter().filter(|member| online.contains(&member.id)).collect();
+        let members = self.staying_online();
         if let Some(id) = copies.next_to_fill(self, &members) {
             let _committer = self.lock()?;
             if let Some(sweep) = store.start_copy(id) {
@@ -63,6 +65,22 @@ impl Volume {
         store.drop_copy(id)?;
         copies.cleared.insert(id, self.arrivals());
         Ok(true)
+    }
+
+    fn staying_online(&self) -> Vec<Member> {
+        let (members, online) = (self.disks.staying_members(), self.disks.online());
+        members.into_iter().filter(|member| online.contains(&member.id)).collect()
+    }
+
+    /// The outgoing disks that the pool can do without.
+    fn dismissible(&self) -> BTreeSet<DiskId> {
+        let outgoing = self.disks.outgoing();
+        // With too many disks gone, an absent one may be what brings the pool back.
+        if outgoing.is_empty() || !self.disks.is_available() {
+            return BTreeSet::new();
+        }
+        let has_enough = staying_copies(self, &self.staying_online()) >= self.wanted_copies();
+        if has_enough { outgoing } else { self.disks.relieved() }
     }
 }
 

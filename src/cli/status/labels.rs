@@ -30,7 +30,8 @@ pub fn status(listed: &[PathBuf], is_damaged: bool) -> Option<Status> {
         label.roster.pool == roster.pool && !label.roster.diverged_from(&roster)
     }));
     let roster = newest(&found)?;
-    let disks: Vec<_> = roster.members.iter().map(|member| describe(member, &found)).collect();
+    let staying = roster.members.iter().filter(|member| !member.is_outgoing());
+    let disks: Vec<_> = staying.map(|member| describe(member, &found)).collect();
     let is_copy = |disk: &&DiskStatus| disk.holds_metadata && disk.state == DiskState::Online;
     Some(Status {
         compressed: None,

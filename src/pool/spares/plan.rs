@@ -49,7 +49,7 @@ impl Pool {
         }
         // A superparity disk protects nothing until the next seal.
         let idle = redundancy.dormant.filter(|_| settings.superparity == Superparity::Unsealed);
-        let mut members = self.disks.roster().members;
+        let mut members = self.disks.staying_members();
         members.retain(|member| ![settings.draining, idle].contains(&Some(member.id)));
 
         let spares = self.spares.lock();

@@ -1,8 +1,10 @@
 //! Replacements that overlap, fail, or lose the old disk on the way.
 
 use super::site::*;
-use crate::disk::BandId;
-use crate::pool::{DiskState, PoolState};
+use crate::disk::label::{self, Found};
+use crate::disk::sim::{Loss, SimHost};
+use crate::disk::{BandId, Feature, Host};
+use crate::pool::{DiskState, Options, PoolState};
 use crate::repair::{JobKind, JobRequest};
 
 /// More disks are being replaced than the code survives, and the old ones miss a mount.
@@ -153,4 +155,82 @@ fn a_band_on_which_a_needed_disk_fails_waits_for_the_others() {
     site.bring_back(&[3]);
     site.settle();
     site.assert_whole();
+}
+
+/// Every way to lose t disks, of those that hold the metadata and the new one.
+#[track_caller]
+fn assert_survives_any_t_of(site: &Site, host: &SimHost, suspects: &[usize]) {
+    for subset in subsets(suspects.len(), site.pool.status().tolerance) {
+        let mut cut = site.after_cut(host, Some(Loss::Everything));
+        subset.iter().for_each(|&index| cut.pull(suspects[index]));
+        let options = Options { salvage: true, ..read_only() };
+        assert_eq!(cut.open_with(options), Ok(()), "without {subset:?} of {suspects:?}");
+        assert_eq!(cut.difference(), None, "without {subset:?} of {suspects:?}");
+    }
+}
+
+#[test]
+fn a_replaced_disks_copy_of_the_metadata_counts_and_stays_current_until_its_successors_does() {
+    for (code, disks) in [("evenodd", 6), ("evenodd", 3), ("xor", 2), ("grid:2x2", 8)] {
+        let mut site = Site::new(code, disks).stocked();
+        let mut suspects = site.holders();
+        let (old, copies) = (suspects[0], suspects.len());
+        suspects.push(site.replace(old));
+        let status = site.pool.status();
+        assert_eq!((status.disks.len(), status.metadata_copies), (disks, copies), "{code}");
+        assert_eq!(status.features, ["metadata-disks", "outgoing-disks"]);
+
+        // Too small for a band, whose share on the new disk would be at stake too.
+        site.put("later", 900);
+        site.sync();
+        assert_survives_any_t_of(&site, &site.host, &suspects);
+        // Recovery deletes the band files that belong to no band of their disk.
+        site.cut_power();
+        site.open();
+        site.put("last", 900);
+        site.sync();
+        let moments = site.host.moments_of(|| while site.pool.volume().tend_copies().unwrap() {});
+        moments.iter().step_by(4).for_each(|host| assert_survives_any_t_of(&site, host, &suspects));
+
+        site.settle();
+        site.assert_whole();
+        assert!(site.pool.status().features.is_empty() && !site.host.is_in_use(site.drives[old]));
+        let left = label::read(&*site.host.open(&site.path(old)).unwrap());
+        assert!(
+            matches!(left, Found::Label(it) if !it.roster.flags().has(Feature::OUTGOING_DISKS))
+        );
+    }
+}
+
+#[test]
+fn the_pool_goes_on_with_the_outgoing_disk_as_its_only_copy() {
+    let mut site = Site::usual();
+    let holders = site.holders();
+    site.replace(holders[0]);
+    site.lose(&holders[1..]);
+    site.put("later", 900);
+    site.sync();
+    site.lose(&holders[..1]);
+    assert!(!site.pool.disks().is_available());
+    site.bring_back(&holders[..1]);
+    site.settle();
+    site.verify();
+    site.bring_back(&holders[1..]);
+    site.settle();
+    site.assert_whole();
+}
+
+#[test]
+fn an_unfinished_replacement_keeps_its_copy_too_and_an_outgoing_disk_that_dies_is_let_go() {
+    let mut site = Site::usual();
+    let holders = site.holders();
+    let first = site.replace(holders[0]);
+    while site.pool.volume().tend_copies().unwrap() {}
+    let second = site.replace(first);
+    assert_survives_any_t_of(&site, &site.host, &[first, second, holders[1], holders[2]]);
+    site.drive(first, |drive| drive.ailments.dead = true);
+    site.work();
+    site.settle();
+    site.assert_whole();
+    assert!(site.pool.disks().outgoing().is_empty());
 }
