@@ -62,6 +62,12 @@ pub trait Disk: Send + Sync {
     /// Fills `buffers` in order and returns the bytes read: fewer only at the end of the file.
     fn read(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize>;
 
+    /// As `read`, for whole blocks. It asks the device for these alone, so that it fails only if one
+    /// of them is bad.
+    fn read_direct(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read(file, offset, &mut [IoSliceMut::new(buffer)])
+    }
+
     /// Fills all of `buffers` if that needs no waiting for a device, else returns false.
     fn read_cached(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool;
 
@@ -70,8 +76,11 @@ pub trait Disk: Send + Sync {
         false
     }
 
-    /// Returns once that cache has this range, or as much of it as can be read.
-    fn read_ahead(&self, _file: FileId, _offset: u64, _length_bytes: u64) {}
+    /// Returns once that cache has this range, or as much of it as the file has. False if the
+    /// device gave an error.
+    fn read_ahead(&self, _file: FileId, _offset: u64, _length_bytes: u64) -> bool {
+        true
+    }
 
     /// Writes `parts` one after another, creating and extending the file as needed.
     fn write(&self, file: FileId, offset: u64, parts: &[Bytes]) -> io::Result<()>;

@@ -7,14 +7,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::bad_blocks::BadBlocks;
+use super::reading::Reading;
 use super::stopwatch::{GLANCE, Stopwatch};
-use super::{BLOCK_BYTES, Disk, FileId, Hardware, Hazard, Latency, label};
+use super::{BLOCK_BYTES, Blocks, Disk, FileId, Hardware, Hazard, Latency, Manner};
 
 /// A read that takes longer than this is answered from other disks where that is possible.
 const PATIENCE: Duration = Duration::from_millis(500);
+
+/// A block that has failed twice is not asked for again for this long, whoever wants it.
+const BAD_BLOCK_REST: Duration = Duration::from_secs(30);
+/// Failures that take this share of the timeout in one read are slow.
+const SLOW_FAILURES_SHARE: u32 = 8;
 
 /// Reading ahead goes in pieces, so that a read that somebody waits for can come between.
 const AHEAD_PIECE_BLOCKS: u64 = 256;
@@ -47,6 +53,9 @@ pub struct Drive {
 struct Activity {
     timeout: Duration,
     busy_since: [Mutex<Option<Stopwatch>>; LANES.len()],
+    /// When the device last failed a read. All other work may have been waiting behind that.
+    last_error: Mutex<Option<Stopwatch>>,
+    bad_blocks: BadBlocks,
     /// Set once the disk has hung. Work still queued is dropped, not done late.
     abandoned: AtomicBool,
     pace: Mutex<Option<Pace>>,
@@ -68,25 +77,18 @@ enum Outcome<T> {
     Queued(Receiver<io::Result<T>>, Arc<Activity>),
 }
 
-/// What a read of whole blocks brought. Blocks that failed hold zeros.
-pub struct Blocks {
-    pub bytes: Bytes,
-    /// Which blocks gave an error or lay past the end of the file.
-    pub unreadable: Vec<usize>,
-    /// The file is missing or too short.
-    pub truncated: bool,
-}
-
 impl Drive {
     pub fn new(disk: Arc<dyn Disk>, timeout: Duration) -> Arc<Drive> {
+        let may_block = disk.latency() == Latency::Device;
         let activity = Arc::new(Activity {
             timeout,
             busy_since: Default::default(),
+            last_error: Mutex::default(),
+            bad_blocks: BadBlocks::new(if may_block { BAD_BLOCK_REST } else { Duration::ZERO }),
             abandoned: AtomicBool::new(false),
             pace: Mutex::default(),
             pieces_ahead: AtomicU64::new(0),
         });
-        let may_block = disk.latency() == Latency::Device;
         let queues = (disk.latency().allows_workers())
             .then(|| LANES.map(|lane| start_worker(lane, activity.clone())));
         Arc::new(Drive { disk, may_block, queues, activity })
@@ -126,22 +128,27 @@ impl Drive {
         Ticket(Outcome::Queued(receiver, self.activity.clone()))
     }
 
-    /// Reads `count` blocks, from the device itself if `uncached`. One bad block spoils no other.
-    /// An error means that the whole disk has failed.
+    /// Reads `count` blocks. One bad block spoils no other. An error means that the whole disk has
+    /// failed.
     pub fn read_blocks(
         &self,
         file: FileId,
         first_block: u64,
         count: usize,
-        uncached: bool,
+        manner: Manner,
     ) -> Ticket<Blocks> {
         let offset = first_block * BLOCK_BYTES as u64;
         let mut bytes = vec![0; count * BLOCK_BYTES];
-        if !uncached && self.read_at_once(file, offset, &mut [IoSliceMut::new(&mut bytes)]) {
-            let blocks = Blocks { bytes: bytes.into(), unreadable: Vec::new(), truncated: false };
-            return Ticket(Outcome::Done(Ok(blocks)));
+        if !manner.is_uncached
+            && self.read_at_once(file, offset, &mut [IoSliceMut::new(&mut bytes)])
+        {
+            return Ticket(Outcome::Done(Ok(Blocks { bytes: bytes.into(), ..Blocks::default() })));
         }
-        self.queue_read(file, offset, bytes, uncached)
+        self.queue_read(file, first_block, bytes, manner)
+    }
+
+    pub fn bad_blocks(&self) -> &BadBlocks {
+        &self.activity.bad_blocks
     }
 
     pub fn reads_ahead(&self) -> bool {
@@ -161,8 +168,13 @@ impl Drive {
             let count = AHEAD_PIECE_BLOCKS.min(blocks.end - first);
             let _ = queues[Lane::Ahead as usize].send(Box::new(move || {
                 let Some(disk) = disk.upgrade() else { return };
-                let started = Instant::now();
-                disk.read_ahead(file, first * BLOCK_BYTES as u64, count * BLOCK_BYTES as u64);
+                let (started, bytes) = (Instant::now(), BLOCK_BYTES as u64);
+                if !activity.bad_blocks.is_wary(file)
+                    && !disk.read_ahead(file, first * bytes, count * bytes)
+                {
+                    activity.bad_blocks.become_wary();
+                    activity.note_error();
+                }
                 if started.elapsed() > CACHED_WITHIN {
                     activity.note_read(started.elapsed() / count.div_ceil(PACE_BLOCKS) as u32);
                 }
@@ -173,8 +185,8 @@ impl Drive {
 
     /// Reads only to learn the disk's pace.
     pub fn time_read(&self, file: FileId, first_block: u64, count: usize) {
-        let offset = first_block * BLOCK_BYTES as u64;
-        self.queue_read(file, offset, vec![0; count * BLOCK_BYTES], false);
+        let manner = Manner { is_uncached: false, insists: false };
+        self.queue_read(file, first_block, vec![0; count * BLOCK_BYTES], manner);
     }
 
     /// True for one caller, once the disk has had no read for `rest`.
@@ -188,21 +200,25 @@ impl Drive {
     fn queue_read(
         &self,
         file: FileId,
-        offset: u64,
+        first_block: u64,
         bytes: Vec<u8>,
-        uncached: bool,
+        Manner { is_uncached, insists }: Manner,
     ) -> Ticket<Blocks> {
         // Only some disks have the index, and its seeks must not make those look slow.
-        let activity = (self.may_block && file != FileId::Index).then(|| self.activity.clone());
+        let (activity, is_timed) = (self.activity.clone(), self.may_block && file != FileId::Index);
+        let patience =
+            if self.may_block { activity.timeout / SLOW_FAILURES_SHARE } else { Duration::MAX };
         self.submit(Lane::Read, move |disk| {
-            if uncached {
-                disk.drop_cache(file, offset, bytes.len() as u64);
+            if is_uncached {
+                disk.drop_cache(file, first_block * BLOCK_BYTES as u64, bytes.len() as u64);
             }
             // Such a read waits for the pieces before it, which tell the pace themselves.
-            let activity = activity.filter(|activity| activity.pieces_ahead.load(Relaxed) == 0);
-            let started = Instant::now();
-            let blocks = read_what_reads(disk, file, offset, bytes);
-            if let Some(activity) = activity {
+            let is_timed = is_timed && activity.pieces_ahead.load(Relaxed) == 0;
+            let (started, bad) = (Instant::now(), &activity.bad_blocks);
+            let note_answer = &|| activity.note_error();
+            let blocks =
+                Reading { disk, bad, file, first_block, insists, patience, note_answer }.run(bytes);
+            if is_timed {
                 activity.note_read(started.elapsed());
             }
             blocks
@@ -211,7 +227,10 @@ impl Drive {
 
     /// Fills `buffers` on the caller's thread if the disk has them cached.
     pub fn read_at_once(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
-        self.may_block && self.disk.read_cached(file, offset, buffers)
+        // Even a read that does not wait sets the kernel to read ahead.
+        self.may_block
+            && !self.bad_blocks().is_wary(file)
+            && self.disk.read_cached(file, offset, buffers)
     }
 
     pub fn is_attached(&self) -> bool {
@@ -250,10 +269,16 @@ impl Activity {
     }
 
     fn is_hung(&self) -> bool {
-        if LANES.iter().any(|&lane| self.busy_for(lane) > self.timeout) {
+        if LANES.iter().any(|&lane| self.busy_for(lane) > self.timeout)
+            && self.last_error.lock().is_none_or(|since| since.elapsed() > self.timeout)
+        {
             self.abandoned.store(true, Relaxed);
         }
         self.abandoned.load(Relaxed)
+    }
+
+    fn note_error(&self) {
+        *self.last_error.lock() = Some(Stopwatch::start());
     }
 
     fn note_read(&self, took: Duration) {
@@ -306,35 +331,4 @@ fn start_worker(lane: Lane, activity: Arc<Activity>) -> Sender<Task> {
         log::error!("cannot start a disk's worker: {error}");
     }
     sender
-}
-
-fn read_what_reads(
-    disk: &dyn Disk,
-    file: FileId,
-    offset: u64,
-    mut bytes: Vec<u8>,
-) -> io::Result<Blocks> {
-    let count = bytes.len() / BLOCK_BYTES;
-    let whole = match disk.read(file, offset, &mut [IoSliceMut::new(&mut bytes)]) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
-        // Taking a dead disk for bad blocks would declare lost what its return brings back.
-        Err(error) if !label::is_readable(disk) => return Err(error),
-        other => other,
-    };
-    let unreadable: Vec<usize> = match whole {
-        Ok(length) => (length / BLOCK_BYTES..count).collect(),
-        Err(_) if count == 1 => vec![0],
-        Err(_) => (bytes.chunks_mut(BLOCK_BYTES).enumerate())
-            .filter_map(|(index, block)| {
-                let offset = offset + (index * BLOCK_BYTES) as u64;
-                let read = disk.read(file, offset, &mut [IoSliceMut::new(block)]);
-                (read.ok() != Some(BLOCK_BYTES)).then_some(index)
-            })
-            .collect(),
-    };
-    for &index in &unreadable {
-        bytes[index * BLOCK_BYTES..][..BLOCK_BYTES].fill(0);
-    }
-    let truncated = whole.is_ok() && !unreadable.is_empty();
-    Ok(Blocks { bytes: bytes.into(), unreadable, truncated })
 }

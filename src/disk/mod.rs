@@ -1,5 +1,6 @@
 //! Disks: what one is, how it is labelled, and how work reaches it.
 
+mod bad_blocks;
 mod device;
 mod directory;
 mod drive;
@@ -9,6 +10,7 @@ mod frozen;
 mod host;
 pub mod label;
 mod probe;
+mod reading;
 mod roles;
 mod set;
 #[cfg(test)]
@@ -19,11 +21,12 @@ mod writes;
 
 pub use device::{BANDS_PER_FOLDER, BandId, Disk, FileId, Host, Latency, Space};
 pub use directory::{Hardware, Hazard, Rival};
-pub use drive::{Blocks, Drive, Lane, Ticket, hung};
+pub use drive::{Drive, Lane, Ticket, hung};
 pub use features::{Feature, Features};
 pub use host::RealHost;
 pub use label::{DiskId, Member, MetadataCopy, Standing};
 pub use probe::{Candidate, Probe};
+pub use reading::{Blocks, Manner};
 pub use roles::Role;
 pub use set::{DiskSet, Fault, Link, Redundancy};
 pub use spares::Spare;

@@ -20,8 +20,9 @@ use crate::code::Code;
 use crate::error::{Error, Result};
 use crate::text;
 
-/// A disk that gives this many read errors since it was attached is faulted, if the pool can spare it.
-const READ_ERRORS_TO_FAULT: u64 = 64;
+/// A disk that has had this many bad blocks since it was attached is faulted, if the pool can spare
+/// it. Fewer are better rewritten: one scratch makes hundreds, and a disk has thousands to remap to.
+const READ_ERRORS_TO_FAULT: u64 = 1024;
 
 /// Which losses of disks the pool's data survives.
 #[derive(Clone, Default)]

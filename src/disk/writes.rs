@@ -4,12 +4,13 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::mem::take;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::{Disk, DiskId, DiskSet, Drive, FileId, Lane, Ticket};
+use super::{BLOCK_BYTES, Disk, DiskId, DiskSet, Drive, FileId, Lane, Ticket};
 
 /// Queued writes keep their buffers alive, so the queue is bounded.
 const QUEUE_LIMIT_BYTES: usize = 64 << 20;
@@ -53,6 +54,8 @@ impl<'a> Writes<'a> {
     pub fn write(&mut self, id: DiskId, file: FileId, offset: u64, parts: Vec<Bytes>) {
         let bytes = parts.iter().map(Bytes::len).sum();
         self.submit(id, bytes, move |disk| disk.write(file, offset, &parts));
+        let first_block = offset / BLOCK_BYTES as u64;
+        self.forget_bad(id, file, first_block..first_block + (bytes / BLOCK_BYTES) as u64);
     }
 
     pub fn allocate(&mut self, id: DiskId, file: FileId, length_bytes: u64) {
@@ -65,10 +68,18 @@ impl<'a> Writes<'a> {
 
     pub fn set_length(&mut self, id: DiskId, file: FileId, length_bytes: u64) {
         self.submit(id, 0, move |disk| disk.set_length(file, length_bytes));
+        self.forget_bad(id, file, length_bytes.div_ceil(BLOCK_BYTES as u64)..u64::MAX);
     }
 
     pub fn remove(&mut self, id: DiskId, file: FileId) {
         self.submit(id, 0, move |disk| disk.remove(file));
+        self.forget_bad(id, file, 0..u64::MAX);
+    }
+
+    fn forget_bad(&self, id: DiskId, file: FileId, blocks: Range<u64>) {
+        if let Some(target) = self.targets.get(&id) {
+            target.drive.bad_blocks().forget(file, blocks);
+        }
     }
 
     /// Includes a disk in the flush, for the sake of changes made to it earlier.

@@ -7,7 +7,7 @@ use twox_hash::XxHash3_64;
 
 use super::node::Pointer;
 use super::pages::{self, Holder};
-use crate::disk::{BLOCK_BYTES, Blocks, DiskSet, Fault, FileId, Lane, Ticket};
+use crate::disk::{BLOCK_BYTES, Blocks, DiskSet, Fault, FileId, Lane, Manner, Ticket};
 
 /// Reading through a gap of this many pages is cheaper than a second request.
 pub const GAP_PAGES: u64 = 32;
@@ -29,7 +29,8 @@ impl<'a> Reading<'a> {
     pub fn start(holder: &'a Holder, pointers: &'a [Pointer], uncached: bool) -> Reading<'a> {
         let submit = |pages: Range<u64>| {
             let count = (pages.end - pages.start) as usize;
-            let ticket = holder.1.read_blocks(FileId::Index, pages.start, count, uncached);
+            let manner = Manner { is_uncached: uncached, insists: true };
+            let ticket = holder.1.read_blocks(FileId::Index, pages.start, count, manner);
             (pages, ticket)
         };
         Reading { holder, pointers, tickets: requests(pointers).into_iter().map(submit).collect() }

@@ -7,11 +7,12 @@ use twox_hash::XxHash3_64;
 
 use super::Changes;
 use crate::codec;
-use crate::disk::{BLOCK_BYTES, DiskId, DiskSet, Drive, FileId, field};
+use crate::disk::{BLOCK_BYTES, DiskId, DiskSet, Drive, FileId, Manner, field};
 use crate::error::Result;
 
 const HEADER_BYTES: usize = 32;
 const READ_BLOCKS: usize = 256;
+const MANNER: Manner = Manner { is_uncached: true, insists: true };
 
 /// One record as it lies on disk: whole blocks, so that a torn write spares its neighbours.
 pub struct Frame {
@@ -106,7 +107,7 @@ pub fn is_readable(disks: &DiskSet, length_bytes: u64) -> bool {
     (0..end).step_by(READ_BLOCKS).all(|first| {
         let count = READ_BLOCKS.min((end - first) as usize);
         let read =
-            drives.iter().map(|drive| drive.read_blocks(FileId::Journal, first, count, true));
+            drives.iter().map(|drive| drive.read_blocks(FileId::Journal, first, count, MANNER));
         let mut tickets = Vec::from_iter(read).into_iter();
         tickets.all(|ticket| ticket.wait().is_ok_and(|blocks| blocks.unreadable.is_empty()))
     })
@@ -117,7 +118,7 @@ pub fn read_file(drive: &Drive, length_bytes: u64, most_bytes: u64) -> (Vec<u8>,
     let (mut file, mut unreadable) = (Vec::new(), Vec::new());
     while (file.len() as u64) < most_bytes {
         let first_block = (file.len() / BLOCK_BYTES) as u64;
-        let ticket = drive.read_blocks(FileId::Journal, first_block, READ_BLOCKS, true);
+        let ticket = drive.read_blocks(FileId::Journal, first_block, READ_BLOCKS, MANNER);
         let Ok(blocks) = ticket.wait() else { return (file, unreadable) };
         if blocks.truncated {
             file.extend_from_slice(&blocks.bytes[..blocks.unreadable[0] * BLOCK_BYTES]);

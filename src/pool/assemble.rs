@@ -11,8 +11,10 @@ use crate::disk::{Candidate, DiskId, Host, Probe, Rival, Standing};
 use crate::error::{Error, Result, refuse};
 use crate::text::plain;
 
-/// Twice what a sleeping disk needs to spin up.
-pub const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
+/// Linux waits 30 s for a disk, resets its link, which can take a minute, and tries again.
+pub const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(120);
+/// A disk that is late for a mount joins by itself, and systemd gives a mount only 90 s.
+pub const DEFAULT_PROBE_TIMEOUT: Duration = Duration::from_secs(40);
 
 /// A disk that bears a label.
 pub struct Labelled {

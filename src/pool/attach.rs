@@ -2,7 +2,7 @@
 
 use super::assemble::Labelled;
 use crate::disk::label::Identity;
-use crate::disk::{DiskId, DiskSet, Drive};
+use crate::disk::{DiskId, DiskSet, Drive, Standing};
 use crate::text::plain;
 
 pub const TAKEN_OFFLINE: &str = "it was taken offline";
@@ -20,6 +20,15 @@ pub fn attach(disks: &DiskSet, id: DiskId, disk: Labelled) -> bool {
         disks.edit(|roster| roster.distrust(id));
     }
     disks.edit_member(id, |member| member.identity = Identity::new(label.serial, &candidate.path));
-    disks.attach(id, Drive::new(candidate.disk, disks.timeout));
+    let drive = Drive::new(candidate.disk, disks.timeout);
+    if disks.member(id).is_some_and(|member| member.standing == Standing::Faulted) {
+        // It may have hung on all the bad sectors that the kernel met in reading ahead.
+        drive.bad_blocks().become_wary();
+    }
+    if let Some(successor) = disks.roster().successor(label.serial) {
+        // An outgoing disk still has the blocks of its old place.
+        disks.set_donor(successor.id, Some(drive.clone()));
+    }
+    disks.attach(id, drive);
     current
 }

@@ -116,7 +116,7 @@ impl Pool {
                 "keep both passphrases, since either may be the one that opens the pool: {error}"
             ))
         })?;
-        let (members, absent) = (self.disks.roster().members, self.disks.absent());
+        let (members, absent) = (self.disks.staying_members(), self.disks.absent());
         drop(committer);
         let missed = members.iter().filter(|member| absent.contains(&member.id));
         let replaced = members.iter().filter_map(|member| member.predecessor.as_ref());

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::assemble::{self, Assembly, DEFAULT_DISK_TIMEOUT};
+use super::assemble::{self, Assembly, DEFAULT_DISK_TIMEOUT, DEFAULT_PROBE_TIMEOUT};
 use super::attach::{TAKEN_OFFLINE, attach};
 use super::claim::claim_all;
 use super::inventory::Inventory;
@@ -44,9 +44,10 @@ pub struct Options {
 impl Pool {
     pub fn open(host: Arc<dyn Host>, paths: &[PathBuf], options: Options) -> Result<Arc<Pool>> {
         let timeout = options.disk_timeout.unwrap_or(DEFAULT_DISK_TIMEOUT);
+        let probe_timeout = options.disk_timeout.unwrap_or(DEFAULT_PROBE_TIMEOUT);
         let deadline = host.uptime().saturating_add(options.wait);
         let mut assembly = loop {
-            let assembly = assemble::gather(&host, paths, !options.read_only, timeout)?;
+            let assembly = assemble::gather(&host, paths, !options.read_only, probe_timeout)?;
             if assembly.as_ref().is_ok_and(Assembly::is_complete) || host.uptime() >= deadline {
                 break assembly?;
             }

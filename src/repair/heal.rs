@@ -1,6 +1,6 @@
 //! Mending what reads have found, and looking again at damage that a returning disk may cure.
 
-use super::job::{Job, JobKind, News, Stride, Turn};
+use super::job::{Job, JobKind, JobRequest, News, Stride, Turn};
 use crate::error::Result;
 use crate::meta::{Key, Table};
 use crate::pool::Pool;
@@ -15,6 +15,16 @@ pub struct Heal {
 impl Job for Heal {
     fn resume(_: &Pool) -> Heal {
         Heal::default()
+    }
+
+    fn start(&mut self, pool: &Pool, request: &JobRequest) -> Result<()> {
+        // A scrub takes nothing on trust, and a cable may have been mended.
+        if request.kind() == JobKind::Scrub {
+            let drives =
+                pool.disks().links().into_values().flat_map(|link| [link.drive, link.donor]);
+            drives.flatten().for_each(|drive| drive.bad_blocks().forget_all());
+        }
+        Ok(())
     }
 
     fn step(&mut self, pool: &Pool, turn: Turn) -> Result<Stride> {

@@ -12,6 +12,8 @@ use crate::volume::{Mended, Position, Rest, Superparity};
 /// A step ends with a flush, so it is long while nobody is waiting for the disks.
 const QUIET_STEP_BYTES: u64 = 256 << 20;
 const BUSY_STEP_BYTES: u64 = 4 << 20;
+/// Commits wait for a step, and each bad sector may take seconds.
+const LONGEST_STEP: Duration = Duration::from_secs(10);
 /// A young pool's bands are too short to be worth a flush each. So a step takes one more band for
 /// each time that the pass has written this much, and a failure undoes little beside what is done.
 const BYTES_FOR_A_BAND: u64 = 512 << 10;
@@ -206,10 +208,11 @@ impl Pass {
     fn advance(&mut self, pool: &Pool, quiet: bool, most_bands: usize) -> Result<Option<Mended>> {
         let volume = pool.volume();
         let committer = volume.lock()?;
-        let requests = volume.requests();
+        let (requests, deadline) = (volume.requests(), volume.host().uptime() + LONGEST_STEP);
         let go_on = |mended: &Mended| {
             let quiet = quiet && volume.requests() == requests;
-            mended.bytes < if quiet { QUIET_STEP_BYTES } else { BUSY_STEP_BYTES }
+            let most_bytes = if quiet { QUIET_STEP_BYTES } else { BUSY_STEP_BYTES };
+            mended.bytes < most_bytes && volume.host().uptime() < deadline
         };
         committer.catch_up(&eligible(pool), &mut self.position, most_bands, go_on)
     }

@@ -7,7 +7,7 @@ use super::record::{Stripe, UNKNOWN, ZERO, ZERO_BLOCK, checksum};
 use super::sources::{DONOR, OWN, Sources};
 use crate::code::{Buffer, Cell, Schedule};
 use crate::crypt::Origin;
-use crate::disk::{BLOCK_BYTES, BandId, Blocks, DiskId, Fault, FileId, Lane};
+use crate::disk::{BLOCK_BYTES, BandId, Blocks, DiskId, Fault, FileId, Lane, Manner};
 
 const LONGEST_READ_BLOCKS: u64 = 256;
 /// From this many stripes on, reading through a small gap is cheaper than a second request.
@@ -40,6 +40,8 @@ pub struct Load {
     pub is_forged: bool,
     /// For each cell, a bit for each source that has failed.
     tried: Vec<u8>,
+    /// The same for those that did not try, since they take the block for bad.
+    skipped: Vec<u8>,
     /// The good sources were not enough.
     desperate: bool,
     finished: bool,
@@ -75,6 +77,7 @@ impl Load {
             decoded: false,
             is_forged: false,
             tried: vec![0; count],
+            skipped: vec![0; count],
             desperate: false,
             finished: false,
         }
@@ -154,7 +157,9 @@ impl Load {
         let disk = self.stripe.band.disk_of(cell);
         let usable = |&which: &usize| {
             let Some(source) = sources.get(disk, which) else { return false };
-            let doubtful = source.last_resort || (which == OWN && self.distrusted.contains(&disk));
+            let doubtful = source.last_resort
+                || self.skipped[cell] >> which & 1 == 1
+                || (which == OWN && self.distrusted.contains(&disk));
             self.tried[cell] >> which & 1 == 0 && (self.desperate || !doubtful)
         };
         [OWN, DONOR].into_iter().find(usable).filter(|_| self.stripe.checksum(cell) != UNKNOWN)
@@ -174,6 +179,9 @@ impl Load {
 
     fn receive(&mut self, request: &Request, blocks: &Blocks, index: usize) {
         let block = blocks.bytes.slice(index * BLOCK_BYTES..(index + 1) * BLOCK_BYTES);
+        let own = request.source == OWN;
+        // It may have been skipped before.
+        self.faults.retain(|&(cell, _)| cell != request.cell || !own);
         let fault = if blocks.unreadable.binary_search(&index).is_ok() {
             if blocks.truncated { Fault::Truncated } else { Fault::Unreadable }
         } else if checksum(&block) != self.stripe.checksum(request.cell) {
@@ -182,8 +190,10 @@ impl Load {
             self.cells[request.cell] = Some(block);
             return;
         };
-        self.tried[request.cell] |= 1 << request.source;
-        if request.source == OWN {
+        let is_skipped = blocks.skipped.binary_search(&index).is_ok();
+        let failed = if is_skipped { &mut self.skipped } else { &mut self.tried };
+        failed[request.cell] |= 1 << request.source;
+        if own {
             self.faults.push((request.cell, fault));
         }
     }
@@ -256,7 +266,9 @@ impl Stripes {
             let (first, last) = (run[0], run[run.len() - 1]);
             let source = sources.get(first.disk, first.source).expect("the plan chose it");
             let (file, count) = (FileId::Band(first.band), (last.block - first.block + 1) as usize);
-            source.drive.read_blocks(file, first.block, count, purpose == Purpose::Verify)
+            let insists = run.iter().any(|request| loads[request.load].desperate);
+            let manner = Manner { is_uncached: purpose == Purpose::Verify, insists };
+            source.drive.read_blocks(file, first.block, count, manner)
         };
         let runs: Vec<_> = requests.chunk_by(adjoins).map(|run| (run, submit(run))).collect();
         for (run, ticket) in runs {

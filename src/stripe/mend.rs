@@ -120,6 +120,7 @@ impl Stripes {
 
     /// Some of the stripes that reads have complained of, all in one band.
     pub fn take_suspects(&self) -> Option<(BandId, Vec<(u32, bool)>)> {
+        self.note_bad_blocks();
         let mut suspects = self.suspects.lock();
         let (&(band, _), _) = suspects.first_key_value()?;
         let taken = suspects.extract_if(..=(band, u32::MAX), |_, _| true).take(64);

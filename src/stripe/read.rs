@@ -65,8 +65,10 @@ impl Stripes {
 
     /// Queues for healing the stripes in which a fetch met bad blocks.
     pub(super) fn note_faults<'a>(&self, loads: impl IntoIterator<Item = &'a Load>, version: u64) {
+        let mut has_unreadable = false;
         for load in loads.into_iter().filter(|load| !load.faults.is_empty() || !load.is_complete())
         {
+            has_unreadable |= load.faults.iter().any(|&(_, fault)| fault == Fault::Unreadable);
             let faults = self.unexcused_faults(load);
             if faults.is_empty() && (load.is_complete() || !self.disks.is_available()) {
                 continue;
@@ -83,6 +85,24 @@ impl Stripes {
             drop(suspects);
             if certain {
                 self.blame(&faults, crowded);
+            }
+        }
+        if has_unreadable {
+            self.note_bad_blocks();
+        }
+    }
+
+    /// Counts the blocks that drives could not read, once each, and queues their stripes. A reader
+    /// cannot do that: it seldom waits until a disk gives up on a sector.
+    pub(super) fn note_bad_blocks(&self) {
+        for (disk, link) in self.disks.links() {
+            let finds = link.drive.map(|drive| drive.bad_blocks().take_finds());
+            let Some(finds) = finds.filter(|finds| finds.count > 0) else { continue };
+            self.disks.blame(disk, Fault::Unreadable, finds.count);
+            for (band, block) in finds.blocks {
+                if let Ok(band) = self.band(band) {
+                    self.suspect(band.id, (block / band.code.rows() as u64) as u32);
+                }
             }
         }
     }
@@ -109,7 +129,9 @@ impl Stripes {
 
     pub(super) fn blame(&self, faults: &[(DiskId, Fault)], rebuild: bool) {
         for &(disk, fault) in faults {
-            self.disks.blame(disk, fault, 1);
+            if fault != Fault::Unreadable {
+                self.disks.blame(disk, fault, 1);
+            }
             // Whatever took one backing file may have taken others.
             if rebuild || fault == Fault::Truncated {
                 self.disks.edit_member(disk, |member| member.unverified = true);

@@ -22,7 +22,7 @@ Mount options:
   allow_other           Let other users in, as far as permissions allow
   wait=TIME             Wait this long for late disks, such as 30, 30s or 2min (default 0)
   force                 Write even if these disks may not be the newest
-  disk-timeout=TIME     Give up on a disk that hangs this long (default 30s)
+  disk-timeout=TIME     Give up on a disk that hangs this long (default 2min)
   spare-after=TIME      Put a spare in the place of a disk missing this long (default 30min)
   on-event=PROGRAM      Run this when redundancy or room is lost or regained, or damage is found
   status-group=GROUP    Let this group's members run `twillfs status`, and nothing else

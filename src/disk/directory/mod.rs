@@ -84,7 +84,26 @@ impl Directory {
 
 impl Disk for Directory {
     fn read(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        self.files.read(file, |file| transfer::read(file.descriptor.as_fd(), offset, buffers))
+        // A label may grow while it is read, and has no second way to be read.
+        let is_local = matches!(self.medium, Medium::Local | Medium::Btrfs);
+        let read = match is_local && !matches!(file, FileId::Label(_)) {
+            true => transfer::read_once,
+            false => transfer::read,
+        };
+        self.files.read(file, |file| read(file.descriptor.as_fd(), offset, buffers))
+    }
+
+    fn read_direct(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        let open = |flags| names::open_file(self.files.root(), file, OFlags::RDONLY | flags);
+        let read = open(OFlags::DIRECT)
+            .and_then(|file| transfer::read_aligned(file.as_fd(), offset, buffer));
+        match read {
+            // The filesystem has no direct reads, or none so small.
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::INVAL) => {
+                transfer::read_page_by_page(open(OFlags::empty())?.as_fd(), offset, buffer)
+            }
+            read => read,
+        }
     }
 
     fn read_cached(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
@@ -104,10 +123,9 @@ impl Disk for Directory {
         self.medium != Medium::Memory
     }
 
-    fn read_ahead(&self, file: FileId, offset: u64, length_bytes: u64) {
-        if let Ok(file) = self.files.readable(file) {
-            transfer::read_ahead(file.descriptor.as_fd(), offset, length_bytes);
-        }
+    fn read_ahead(&self, file: FileId, offset: u64, length_bytes: u64) -> bool {
+        let Ok(file) = self.files.readable(file) else { return true };
+        transfer::read_ahead(file.descriptor.as_fd(), offset, length_bytes)
     }
 
     fn write(&self, file: FileId, offset: u64, parts: &[Bytes]) -> io::Result<()> {

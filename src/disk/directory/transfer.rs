@@ -7,8 +7,10 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::LazyLock;
 
 use bytes::Bytes;
-use rustix::fs::{Advice, fadvise, sendfile};
-use rustix::io::{ReadWriteFlags, preadv, preadv2, pwritev, retry_on_intr};
+use rustix::fs::{Advice, fadvise, fstat, sendfile};
+use rustix::io::{Errno, ReadWriteFlags, pread, preadv, preadv2, pwritev, retry_on_intr};
+
+use crate::disk::BLOCK_BYTES;
 
 /// The most buffers that one system call takes.
 const IOV_MAX: usize = 1024;
@@ -48,6 +50,54 @@ pub fn read(
     Ok(done)
 }
 
+/// As `read`, for a local filesystem. That stops short of a file's end only at a bad sector, which
+/// asking for the rest would make the disk try again.
+pub fn read_once(
+    file: BorrowedFd<'_>,
+    offset: u64,
+    buffers: &mut [IoSliceMut<'_>],
+) -> io::Result<usize> {
+    if buffers.len() > IOV_MAX {
+        return read(file, offset, buffers);
+    }
+    let done = retry_on_intr(|| preadv(file, buffers, offset))?;
+    if done < total_bytes(buffers) && goes_past(file, offset + done as u64) {
+        return Err(Errno::IO.into());
+    }
+    Ok(done)
+}
+
+fn goes_past(file: BorrowedFd<'_>, offset: u64) -> bool {
+    fstat(file).is_ok_and(|status| status.st_size.cast_unsigned() > offset)
+}
+
+/// Reads whole blocks from a file that was opened with `O_DIRECT`.
+pub fn read_aligned(file: BorrowedFd<'_>, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    // Not zeros, which take no memory yet: btrfs then turns to the cache after all.
+    let mut room = vec![1; buffer.len() + BLOCK_BYTES];
+    let start = room.as_ptr().align_offset(BLOCK_BYTES);
+    let (aligned, mut done) = (&mut room[start..start + buffer.len()], 0);
+    while done < aligned.len() && done % BLOCK_BYTES == 0 {
+        match retry_on_intr(|| pread(file, &mut aligned[done..], offset + done as u64))? {
+            0 => break,
+            bytes => done += bytes,
+        }
+    }
+    buffer[..done].copy_from_slice(&aligned[..done]);
+    Ok(done)
+}
+
+/// Stands in for a direct read: with no reading ahead, the cache takes the pages one by one.
+pub fn read_page_by_page(
+    file: BorrowedFd<'_>,
+    offset: u64,
+    buffer: &mut [u8],
+) -> io::Result<usize> {
+    drop_cache(file, offset, buffer.len() as u64);
+    let _ = fadvise(file, 0, None, Advice::Random);
+    read(file, offset, &mut [IoSliceMut::new(buffer)])
+}
+
 /// True if the page cache held all that was asked for.
 pub fn read_cached(file: BorrowedFd<'_>, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
     let mut offset = offset;
@@ -60,13 +110,15 @@ pub fn read_cached(file: BorrowedFd<'_>, offset: u64, buffers: &mut [IoSliceMut<
 
 /// Brings a range into the page cache without copying it anywhere. Advice to the kernel would not
 /// wait, so it could neither be timed nor keep the device's queue short for other reads.
-pub fn read_ahead(file: BorrowedFd<'_>, mut offset: u64, length_bytes: u64) {
+/// False if it stopped short of the file's end.
+pub fn read_ahead(file: BorrowedFd<'_>, mut offset: u64, length_bytes: u64) -> bool {
     static NOWHERE: LazyLock<Option<File>> =
         LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
-    let (Some(nowhere), end) = (&*NOWHERE, offset + length_bytes) else { return };
-    while let left @ 1.. = (end - offset) as usize
-        && let Ok(1..) = sendfile(nowhere, file, Some(&mut offset), left)
-    {}
+    let Some(nowhere) = &*NOWHERE else { return true };
+    match sendfile(nowhere, file, Some(&mut offset), length_bytes as usize) {
+        Ok(sent) => sent as u64 == length_bytes || !goes_past(file, offset),
+        Err(errno) => errno != Errno::IO,
+    }
 }
 
 /// Writes all of `parts` and returns their length.

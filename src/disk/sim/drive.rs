@@ -13,6 +13,9 @@ use super::counts::Counts;
 use super::file::{Loss, PAGE_BYTES, SimFile};
 use crate::disk::FileId;
 
+/// The most that the cache reads, and fails, as one.
+const FOLIO_BYTES: u64 = 2 << 20;
+
 pub type Files = BTreeMap<FileId, SimFile>;
 
 /// One opening of a drive.
@@ -23,6 +26,10 @@ pub struct Drive {
     pub files: Files,
     pub ailments: Ailments,
     pub counts: Counts,
+    /// How many reads have met a bad page.
+    pub failed_reads: u64,
+    /// Calls wait for that.
+    pub(super) is_failing: bool,
     /// While this is set, it gathers the file and offset of each write.
     pub write_order: Option<Vec<(FileId, u64)>>,
     pub capacity_bytes: u64,
@@ -47,8 +54,11 @@ pub struct Ailments {
     pub read_only: bool,
     /// The journal and the index need free space even for an overwrite.
     pub copies_metadata_on_write: bool,
-    /// Pages, by offset, that give EIO until they are written.
+    /// Pages, by offset, that give EIO until they are written. Through the cache, so does the rest
+    /// of their folio.
     pub bad_pages: BTreeSet<(FileId, u64)>,
+    /// How long such a read takes. Every other call waits meanwhile. For a blocking host only.
+    pub failure_delay: Duration,
     /// This many of the coming writes fail, each after storing its first part.
     pub failing_writes: u32,
     /// This many of the coming flushes fail and lose their writes.
@@ -101,12 +111,15 @@ impl Drive {
         id: FileId,
         offset: u64,
         buffers: &mut [IoSliceMut<'_>],
+        is_direct: bool,
     ) -> io::Result<usize> {
         let wanted: u64 = buffers.iter().map(|buffer| buffer.len() as u64).sum();
         self.counts.of(id).note_read(wanted);
         let file = self.files.get(&id).ok_or(Errno::NOENT)?;
-        let pages = (id, offset - offset % PAGE_BYTES)..(id, offset.saturating_add(wanted));
+        let unit = if is_direct { PAGE_BYTES } else { FOLIO_BYTES };
+        let pages = (id, offset - offset % unit)..(id, (offset + wanted).next_multiple_of(unit));
         if self.ailments.bad_pages.range(pages).next().is_some() {
+            self.failed_reads += 1;
             return Err(Errno::IO.into());
         }
         Ok(file.read(offset, buffers))

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
-use super::drive::HandleId;
+use super::drive::{Drive, HandleId};
 use super::{DriveId, Machine, Shared, SimHost};
 use crate::disk::{BANDS_PER_FOLDER, BandId, Disk, FileId, Latency, Space};
 
@@ -34,8 +34,8 @@ impl Handle {
             machine.drives[self.drive].ailments.spin_up = None;
         }
         self.shared.recovered.wait_while(&mut machine, |machine| {
-            let ailments = &machine.drives[self.drive].ailments;
-            ailments.hung || (ailments.writes_hang && call == Call::Change)
+            let Drive { ailments, is_failing, .. } = &machine.drives[self.drive];
+            *is_failing || ailments.hung || (ailments.writes_hang && call == Call::Change)
         });
         if call != Call::Look && machine.serves(self.id) {
             machine.count_down();
@@ -53,6 +53,27 @@ impl Handle {
             return Err(Errno::ROFS.into());
         }
         Ok(machine)
+    }
+
+    fn read_as(
+        &self,
+        file: FileId,
+        offset: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        is_direct: bool,
+    ) -> io::Result<usize> {
+        let mut machine = self.enter(Call::Look)?;
+        let drive = &mut machine.drives[self.drive];
+        let (failed_before, delay) = (drive.failed_reads, drive.ailments.failure_delay);
+        let result = drive.read(file, offset, buffers, is_direct);
+        log::trace!("drive {}: read {file:?} at {offset}: {result:?}", self.drive);
+        if drive.failed_reads > failed_before && !delay.is_zero() {
+            drive.is_failing = true;
+            MutexGuard::unlocked(&mut machine, || std::thread::sleep(delay));
+            machine.drives[self.drive].is_failing = false;
+            self.shared.recovered.notify_all();
+        }
+        result
     }
 
     fn enter_with_room(
@@ -79,9 +100,11 @@ impl Handle {
 
 impl Disk for Handle {
     fn read(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        let result = self.enter(Call::Look)?.drives[self.drive].read(file, offset, buffers);
-        log::trace!("drive {}: read {file:?} at {offset}: {result:?}", self.drive);
-        result
+        self.read_as(file, offset, buffers, false)
+    }
+
+    fn read_direct(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read_as(file, offset, &mut [IoSliceMut::new(buffer)], true)
     }
 
     fn read_cached(&self, file: FileId, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {

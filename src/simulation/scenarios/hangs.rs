@@ -7,7 +7,7 @@ use super::site::*;
 use crate::disk::sim::{Ailments, SimHost};
 use crate::pool::{DiskState, Options, PoolState};
 
-/// Stands for the default of 30 s.
+/// Stands for the default.
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// Turns a call that would wait for ever into a failure.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
@@ -113,6 +113,21 @@ fn a_hung_disk_does_not_stop_a_mount_and_joins_when_it_answers() {
         site.work();
         site.drive(2, |drive| drive.ailments.hung = false);
         settle_until_healthy(&site);
+        site.assert_whole();
+    });
+}
+
+#[test]
+fn a_link_reset_of_three_disks_is_ridden_out() {
+    // The default timeout, and the 33 s of a reset, both a fiftieth as long.
+    let timeout = Site::usual().pool.disks().timeout / 50;
+    let pause = Duration::from_secs(33) / 50;
+    with_workers(move |mut site| {
+        site.close();
+        site.open_with(Options { disk_timeout: Some(timeout), ..Options::default() }).unwrap();
+        (0..3).for_each(|disk| site.drive(disk, |drive| drive.ailments.spin_up = Some(pause)));
+        site.work();
+        assert_eq!(site.blamed(), [0; 0]);
         site.assert_whole();
     });
 }

@@ -1,5 +1,7 @@
 //! Disks that fail in place. Applications see nothing, and the pool ends up whole.
 
+mod sectors;
+
 use super::harm::is_band;
 use super::site::*;
 use crate::disk::FileId;
@@ -90,12 +92,12 @@ fn a_disk_that_is_still_sick_is_refused_by_online() {
 fn many_read_errors_fault_a_disk_unless_it_is_needed() {
     for (lost, state) in [(&[][..], DiskState::Faulted), (&[0], DiskState::Online)] {
         let mut site = Site::usual();
-        site.put("file", 2 * MIB);
+        site.put("file", 28 * MIB);
         site.rest();
         site.lose(lost);
         site.drive(1, |drive| drive.ailments.bad_pages.extend(drive.written_pages(is_band)));
         site.verify();
-        assert!(site.status_of(1).read_errors >= 64);
+        assert!(site.status_of(1).read_errors >= 1024);
         assert_eq!(site.state_of(1), state);
     }
 }

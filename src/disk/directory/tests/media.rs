@@ -214,7 +214,7 @@ fn what_is_read_ahead_is_in_the_cache() {
         disk.write(BAND, 0, &[vec![7; 2 << 20].into()]).unwrap();
         disk.flush().unwrap();
         disk.drop_cache(BAND, 0, u64::MAX);
-        disk.read_ahead(BAND, 1 << 20, 4 << 20);
+        assert!(disk.read_ahead(BAND, 1 << 20, 4 << 20));
         let mut bytes = vec![0; 1 << 20];
         assert!(disk.read_cached(BAND, 1 << 20, &mut [IoSliceMut::new(&mut bytes)]), "{kind}");
     }
