@@ -141,3 +141,29 @@ fn a_new_disk_that_fails_is_no_success() {
         pool.command("status").exits(1);
     });
 }
+
+#[test]
+fn a_crash_just_after_a_holder_is_replaced_may_take_both_other_holders() {
+    sandboxed(|| {
+        let mut pool = Pool::mounted();
+        let contents = noise(1, MIB);
+        write_synced(&pool.path("file"), &contents);
+        // An index whose copy takes a moment.
+        for index in 0..300 {
+            let (name, flags) = (format!("user.{index}"), rustix::fs::XattrFlags::empty());
+            rustix::fs::setxattr(pool.path("file"), name, &noise(index, 65_536), flags).unwrap();
+        }
+        pool.command("sync").succeeds();
+        let (status, daemon, new) = (pool.status(), pool.daemon(), pool.new_disk(DISK));
+        let holders =
+            Vec::from_iter((0..6).filter(|&at| status["disks"][at]["holds_metadata"] == true));
+        pool.command("replace --background").arg(&pool.disks[holders[0]]).arg(new).succeeds();
+        signal(daemon, Signal::KILL);
+        eventually("the mount is dead", || rustix::fs::statvfs(&pool.mountpoint).is_err());
+        holders[1..].iter().for_each(|&disk| pool.unplug(disk));
+        pool.mount("").says("degraded");
+        assert_holds(&pool.path("file"), &contents);
+        holders[1..].iter().for_each(|&disk| pool.plug(disk));
+        pool.await_state("healthy");
+    });
+}

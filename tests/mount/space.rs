@@ -27,6 +27,17 @@ fn a_pool_holds_what_df_promised_and_works_when_full() {
     });
 }
 
+/// As xfstests' generic/103 does, but with nothing held back.
+#[test]
+fn all_that_df_offers_can_be_allocated() {
+    sandboxed(|| {
+        let pool = Pool::mounted_on(&[Backing::Ext4(1024); 6], "");
+        let length = pool.available_bytes().to_string();
+        command("fallocate").args(["--length", &length]).arg(pool.path("all")).succeeds();
+        pool.command("sync").succeeds();
+    });
+}
+
 #[test]
 fn space_freed_between_small_files_takes_large_ones() {
     sandboxed(|| {
