@@ -21,7 +21,7 @@ pub fn encode_into<T: Serialize>(value: &T, bytes: &mut Vec<u8>) {
 /// Decodes all of `bytes`. A false length in them cannot cause an allocation far beyond their size.
 pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T> {
     let value = take(&mut bytes)?;
-    if bytes.is_empty() { Ok(value) } else { Err(Error::Damaged) }
+    if bytes.is_empty() { Ok(value) } else { Err(Error::inconsistent("a record is too long")) }
 }
 
 /// The same for a value at the front of `bytes`, which it moves past.
@@ -36,7 +36,7 @@ pub fn take<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T> {
 
 fn decode_within<'a, T: Deserialize<'a>, const LIMIT: usize>(bytes: &mut &'a [u8]) -> Result<T> {
     let decoded = bincode::serde::borrow_decode_from_slice(bytes, standard().with_limit::<LIMIT>());
-    let (value, used) = decoded.map_err(|_| Error::Damaged)?;
+    let (value, used) = decoded.map_err(|_| Error::inconsistent("a record cannot be decoded"))?;
     *bytes = &bytes[used..];
     Ok(value)
 }
@@ -82,7 +82,10 @@ mod tests {
 
     #[test]
     fn false_lengths_and_spare_bytes_are_errors() {
-        assert_eq!(decode::<Bytes>(&[253, 0, 0, 0, 0, 0, 1, 0, 0]), Err(Error::Damaged));
-        assert_eq!(decode::<u8>(&[1, 2]), Err(Error::Damaged));
+        assert_eq!(
+            decode::<Bytes>(&[253, 0, 0, 0, 0, 0, 1, 0, 0]),
+            Err(Error::inconsistent("a record cannot be decoded"))
+        );
+        assert_eq!(decode::<u8>(&[1, 2]), Err(Error::inconsistent("a record is too long")));
     }
 }

@@ -8,8 +8,8 @@ pub enum Error {
     ReadOnly,
     #[error("too many disks are gone; nothing is harmed, and the pool goes on when they return")]
     Unavailable,
-    #[error("stored data is damaged beyond repair; `twillfs scrub` lists the files")]
-    Damaged,
+    #[error("{0}")]
+    Damaged(Damage),
     #[error("the pool is already mounted or in use by another twillfs command; unmount it first")]
     Busy,
     #[error("the snapshot was deleted; `twillfs snapshot list` shows those that are left")]
@@ -22,6 +22,34 @@ pub enum Error {
     /// A message for the user, with the cause and the remedy.
     #[error("{0}")]
     Refused(String),
+}
+
+/// What is known to be wrong with what the pool has stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Damage {
+    #[error("stored data is damaged beyond repair; `twillfs scrub` lists the files")]
+    Blocks,
+    #[error("part of the index has no good copy on the disks present; bring back any absent disk")]
+    Index,
+    #[error("a block or a record fails its authentication, so the disks were tampered with")]
+    Forgery,
+    /// Every checksum was right, so nothing is known against any disk.
+    #[error(
+        "the pool's records are inconsistent: {0}; no checksum failed, so please report this as a \
+         fault in twillfs"
+    )]
+    Inconsistent(&'static str),
+}
+
+impl Error {
+    pub const fn inconsistent(what: &'static str) -> Error {
+        Error::Damaged(Damage::Inconsistent(what))
+    }
+
+    /// For an error from reading records: whether some of them are gone.
+    pub fn is_lost_metadata(&self) -> bool {
+        matches!(self, Error::Damaged(Damage::Index | Damage::Forgery))
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 use super::envelope::fill_secret;
 use super::{MasterKey, Origin, Seat};
 use crate::disk::{Host, field};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 
 pub const STAMP_BYTES: usize = 32;
 /// The rest of a nonce chooses the subkey, which keeps each far below GCM's limits.
@@ -156,6 +156,6 @@ impl Decryptor<'_> {
         let (key, nonce) = self.0.for_nonce(u128::from_be_bytes(field(stamp, 0)));
         let tag = Tag::from(field::<16>(stamp, 16));
         let opened = key.open_in_place_separate_tag(nonce, context.encode(), tag, message, 0..);
-        opened.map(drop).map_err(|_| Error::Damaged)
+        opened.map(drop).map_err(|_| Error::Damaged(Damage::Forgery))
     }
 }

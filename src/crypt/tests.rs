@@ -6,6 +6,7 @@ use super::envelope::Envelope;
 use super::*;
 use crate::codec;
 use crate::disk::sim::SimHost;
+use crate::error::Damage;
 
 /// These values were computed with OpenSSL and the reference Argon2, from the format's page.
 const ENVELOPE: &str = "2002020707070707070707070707070707070707070707070707070707070707070707\
@@ -62,7 +63,7 @@ fn the_bytes_are_the_documented_ones_and_none_can_change() {
         let is_bound = |(file, block)| cipher.is_bound((5, 6), Origin { file, block }, &stamp);
         assert_eq!([(7, 8), (7, 9), (8, 8)].map(is_bound), [true, false, false]);
     }
-    assert_eq!(block(6, &hex(BLOCK)[5..]), Err(Error::Damaged));
+    assert_eq!(block(6, &hex(BLOCK)[5..]), Err(Error::Damaged(Damage::Forgery)));
 }
 
 /// `open` takes the stored bytes, and how far they were moved.
@@ -73,11 +74,11 @@ fn assert_opens_only_as_it_is(
 ) {
     let stored = hex(stored);
     assert_eq!(open(&stored, 0), Ok(message.into()));
-    assert_eq!(open(&stored, 1), Err(Error::Damaged));
+    assert_eq!(open(&stored, 1), Err(Error::Damaged(Damage::Forgery)));
     for bit in 0..stored.len() * 8 {
         let mut changed = stored.clone();
         changed[bit / 8] ^= 1 << (bit % 8);
-        assert_eq!(open(&changed, 0), Err(Error::Damaged), "bit {bit}");
+        assert_eq!(open(&changed, 0), Err(Error::Damaged(Damage::Forgery)), "bit {bit}");
     }
 }
 

@@ -95,7 +95,7 @@ fn explain(error: Error, disks: &[PathBuf]) -> anyhow::Error {
         );
     }
     match &error {
-        Error::Damaged => Unreadable::Damaged.into(),
+        Error::Damaged(_) => Unreadable::Damaged.into(),
         Error::Unavailable | Error::LacksDisks(_) => Unreadable::LacksDisks(error).into(),
         _ => error.into(),
     }

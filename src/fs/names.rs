@@ -67,7 +67,9 @@ impl Filesystem {
     pub fn read_link(&self, id: InodeId) -> Result<OsString> {
         match self.volume.get(symlink_key(id))? {
             Some(target) => Ok(OsString::from_vec(target.to_vec())),
-            None if self.begin().inode(id)?.kind == Kind::Symlink => Err(PoolError::Damaged.into()),
+            None if self.begin().inode(id)?.kind == Kind::Symlink => {
+                Err(PoolError::inconsistent("a symbolic link has no target").into())
+            }
             None => Err(Error::Invalid),
         }
     }

@@ -125,7 +125,7 @@ impl Transaction<'_> {
                 return Ok(true);
             }
             if !seen.insert(directory) {
-                return Err(PoolError::Damaged.into());
+                return Err(PoolError::inconsistent("a directory is its own ancestor").into());
             }
             directory = self.directory(directory)?.parent;
         }

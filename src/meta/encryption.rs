@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::node::Node;
 use super::{Changes, Key, Store, Table};
 use crate::crypt::{Cipher, Context, Decryptor, STAMP_BYTES, Secrecy};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 
 impl Table {
     /// What repair needs without the key, and tells nothing of a file. So a new table is encrypted.
@@ -21,7 +21,7 @@ fn context(key: Key) -> Context {
 }
 
 fn decrypt(decryptor: &mut Decryptor<'_>, key: Key, stored: &[u8]) -> Result<Bytes> {
-    let (ciphertext, stamp) = stored.split_last_chunk().ok_or(Error::Damaged)?;
+    let (ciphertext, stamp) = stored.split_last_chunk().ok_or(Error::Damaged(Damage::Forgery))?;
     let mut value = ciphertext.to_vec();
     decryptor.decrypt(context(key), &mut value, stamp).inspect_err(|_| {
         log::error!("the record {key:?} was tampered with: it fails its authentication");

@@ -46,12 +46,17 @@ impl FreePages {
             return (0..count).map(|_| self.take_lowest()).collect();
         };
         self.runs.remove(run.clone());
-        run.map(|page| u32::try_from(page).map_err(|_| Error::Damaged)).collect()
+        run.map(|page| {
+            u32::try_from(page)
+                .map_err(|_| Error::inconsistent("a free page lies outside the index"))
+        })
+        .collect()
     }
 
     fn take_lowest(&mut self) -> Result<u32> {
         match self.runs.pop_first() {
-            Some(page) => u32::try_from(page).map_err(|_| Error::Damaged),
+            Some(page) => u32::try_from(page)
+                .map_err(|_| Error::inconsistent("a free page lies outside the index")),
             None if self.page_count >= self.most_pages => Err(Error::NoSpace),
             None => {
                 self.page_count += 1;

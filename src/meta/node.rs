@@ -43,7 +43,7 @@ impl Node {
     }
 
     pub fn decode(bytes: &Bytes) -> Result<Node> {
-        Node::parse(bytes).ok_or(Error::Damaged)
+        Node::parse(bytes).ok_or(Error::inconsistent("a node of the index cannot be decoded"))
     }
 
     /// By hand, because a large pool does this for nearly every lookup.

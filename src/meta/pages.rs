@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::batch::Reading;
 use super::node::Pointer;
 use crate::disk::{BLOCK_BYTES, DiskId, DiskSet, Drive, FileId, MetadataCopy, Writes};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 
 pub const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 
@@ -42,7 +42,8 @@ pub fn read(disks: &DiskSet, pointer: &Pointer) -> (Result<Bytes>, bool) {
         slow.extend(drives.map(|drive| (id, drive)));
     }
     let found = slow.iter().find_map(|holder| read_copy(holder, true)?.ok());
-    let error = if disks.is_available() { Error::Damaged } else { Error::Unavailable };
+    let error =
+        if disks.is_available() { Error::Damaged(Damage::Index) } else { Error::Unavailable };
     (found.ok_or(error), suspect)
 }
 

@@ -198,11 +198,15 @@ impl<'a> Slicer<'a> {
         let Some(pointer) = &root.free_list else { return Ok(Runs::default()) };
         let within_file = |free: Runs| {
             let is_outside = free.within(root.page_count.into()..u64::MAX).next().is_some();
-            if is_outside { Err(Error::Damaged) } else { Ok(free) }
+            if is_outside {
+                Err(Error::inconsistent("a free page lies outside the index"))
+            } else {
+                Ok(free)
+            }
         };
         let bytes = pages::read(&self.store.tree.disks, pointer).0;
         match bytes.and_then(|bytes| codec::decode(&bytes)).and_then(within_file) {
-            Err(Error::Damaged) => {}
+            Err(Error::Damaged(_)) => {}
             other => return other,
         }
         log::warn!("the index's list of free pages is lost, and is worked out from its branches");
@@ -211,7 +215,7 @@ impl<'a> Slicer<'a> {
         take(pointer);
         match root.tree.iter().try_for_each(|top| self.store.tree.visit_pointers(top, &mut take)) {
             // An absent disk may have the lost branch, whose leaves must then still be there.
-            Err(Error::Damaged) => Ok(Runs::default()),
+            Err(Error::Damaged(_)) => Ok(Runs::default()),
             walked => walked.map(|()| free),
         }
     }

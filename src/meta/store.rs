@@ -115,7 +115,7 @@ impl Store {
         let roster = disks.roster();
         let root: Root = codec::decode(&roster.root)?;
         if root.journal_bytes > LARGEST_JOURNAL_BYTES || root.free_page_count > root.page_count {
-            return Err(Error::Damaged);
+            return Err(Error::inconsistent("the root of the index has impossible sizes"));
         }
         let survey = (!roster.clean)
             .then(|| journal::survey(&disks, root.journal_id, root.journal_bytes, u64::MAX));
@@ -262,7 +262,7 @@ impl Store {
         loop {
             let version = self.version();
             match look_up() {
-                Err(Error::Damaged) if self.version() != version => {}
+                Err(Error::Damaged(_)) if self.version() != version => {}
                 result => return result,
             }
         }

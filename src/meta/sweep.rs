@@ -145,7 +145,7 @@ impl Sweep {
                     Ok(node) if node.height == 0 => continue,
                     // Its pages may have been reused.
                     Err(_) if store.root().generation != root.generation => return Ok(Some(from)),
-                    Err(Error::Damaged) => {
+                    Err(Error::Damaged(_)) => {
                         self.note_lost(&pointer);
                         continue;
                     }

@@ -124,7 +124,7 @@ impl Tree {
                 continue;
             }
             let node = match self.node(&pointer) {
-                Err(Error::Damaged) => continue,
+                Err(Error::Damaged(_)) => continue,
                 node => node?,
             };
             if node.height == 0 {

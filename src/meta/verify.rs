@@ -78,7 +78,7 @@ impl Store {
     pub(super) fn last_resort(&self, pointer: &Pointer) -> Result<Option<Bytes>> {
         let cached = self.tree.cache.lock().get(pointer).map(|node| node.bytes.clone());
         match cached.map_or_else(|| pages::read(&self.tree.disks, pointer).0, Ok) {
-            Err(Error::Damaged) => Ok(None),
+            Err(Error::Damaged(_)) => Ok(None),
             bytes => bytes.map(Some),
         }
     }

@@ -170,7 +170,8 @@ impl Pool {
         let damaged = self.volume.damaged_files();
         let shortfall =
             if self.volume.lacks_parity() { shortfall.max(tolerance) } else { shortfall };
-        let damaged_metadata = self.volume.metadata_is_damaged() || damaged == Err(Error::Damaged);
+        let damaged_metadata =
+            self.volume.metadata_is_damaged() || matches!(damaged, Err(Error::Damaged(_)));
         let damaged_inodes = damaged.unwrap_or_default();
         let describe = |member: &Member| DiskStatus {
             id: member.identity.name(),
@@ -234,7 +235,7 @@ impl Pool {
             read_only_because: self.read_only_because.clone(),
             doubt: self.doubt.map(String::from),
             is_taken_over: self.disks.is_taken_over(),
-            stall_is_damage: stall == Some(Error::Damaged),
+            stall_is_damage: matches!(stall, Some(Error::Damaged(_))),
             stall: stall.map(|error| error.to_string()),
             lack: self.lack(space),
             outgrown: self.volume.outgrown_holders().iter().map(|it| it.identity.name()).collect(),

@@ -26,7 +26,7 @@ impl Job for Repack {
                 self.0.note_success();
                 Ok(if has_worked { Stride::Worked } else { Stride::Idle })
             }
-            Err(error @ (Error::Damaged | Error::NoSpace)) => {
+            Err(error @ (Error::Damaged(_) | Error::NoSpace)) => {
                 log::warn!("half-dead chunks cannot be repacked for now: {error}");
                 self.0.note_failure(volume, turn);
                 Ok(Stride::Idle)

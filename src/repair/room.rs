@@ -25,7 +25,7 @@ impl Job for Room {
             // The step that fails may be yet to come.
             Ok(true) => return Ok(Stride::Worked),
             Ok(false) => self.0.note_success(),
-            Err(error @ (Error::Damaged | Error::NoSpace)) => {
+            Err(error @ (Error::Damaged(_) | Error::NoSpace)) => {
                 log::error!("room cannot be made ahead of writers for now: {error}");
                 self.0.note_failure(volume, turn);
             }

@@ -65,7 +65,9 @@ impl Edit<'_> {
     /// Forgets an empty band. Its files go once that is durable; see `remove_doomed_files`.
     pub fn release_band(&mut self, band: &Band) -> Result<()> {
         let empty = band.id.key(Table::EmptyBand, 0);
-        self.records.get(empty)?.ok_or(Error::Damaged)?;
+        self.records
+            .get(empty)?
+            .ok_or(Error::inconsistent("a band to be released is not listed as empty"))?;
         self.records.delete(empty);
         self.records.delete(band.id.key(Table::Band, 0));
         self.records.delete(band.id.key(Table::FreeStripes, band.stripes));
@@ -155,7 +157,9 @@ impl Edit<'_> {
     pub(super) fn count_live(&mut self, band: BandId, blocks: i64) -> Result<()> {
         let (key, empty) = (band.key(Table::BandUse, 0), band.key(Table::EmptyBand, 0));
         let before: u64 = self.records.load(key)?.unwrap_or(0);
-        let after = before.checked_add_signed(blocks).ok_or(Error::Damaged)?;
+        let after = before
+            .checked_add_signed(blocks)
+            .ok_or(Error::inconsistent("a band has fewer blocks than are freed"))?;
         self.records.changes.insert(key, (after > 0).then(|| codec::encode(&after)));
         if (before == 0) != (after == 0) {
             self.records.changes.insert(empty, (after == 0).then(Bytes::new));
@@ -201,7 +205,8 @@ impl Edit<'_> {
         self.forget_deferred(span)?;
         let (mut changed, mut emptied) = (0, Runs::default());
         for (index, slots) in band.split(span) {
-            let mut stripe = Stripe::peek(&self.records, band, index)?.ok_or(Error::Damaged)?;
+            let mut stripe = Stripe::peek(&self.records, band, index)?
+                .ok_or(Error::inconsistent("a stripe in use has no record"))?;
             let live_before = stripe.live_count();
             for slot in slots {
                 assert!(stripe.is_live(slot), "a block is freed only once");

@@ -146,7 +146,13 @@ impl Band {
     fn decode(id: BandId, bytes: &[u8], is_encrypted: bool) -> Result<Band> {
         let BandRecord { code, disks, stripes } = codec::decode(bytes)?;
         let code = code.parse::<CodeName>().and_then(|name| Code::get(&name, disks.len()));
-        Ok(Band { id, code: code.map_err(|_| Error::Damaged)?, disks, stripes, is_encrypted })
+        Ok(Band {
+            id,
+            code: code.map_err(|_| Error::inconsistent("a band has no known code"))?,
+            disks,
+            stripes,
+            is_encrypted,
+        })
     }
 }
 
@@ -159,7 +165,10 @@ impl Stripes {
         if let Some(band) = self.space.fresh_bands().into_iter().find(|band| band.id == id) {
             return Ok(band);
         }
-        let bytes = self.store.get(id.key(Table::Band, 0))?.ok_or(Error::Damaged)?;
+        let bytes = self
+            .store
+            .get(id.key(Table::Band, 0))?
+            .ok_or(Error::inconsistent("a band in use has no record"))?;
         let band = Arc::new(Band::decode(id, &bytes, self.is_encrypted())?);
         let mut bands = self.bands.lock();
         if bands.len() >= MOST_CACHED_BANDS {

@@ -165,7 +165,8 @@ impl Edit<'_> {
         // Superparity gets a checksum, and so is trusted, only now that it is durable.
         for (index, cell, checksum) in sealed {
             if !missed.contains(&band.disk_of(cell)) {
-                let mut stripe = Stripe::peek(&self.records, band, index)?.ok_or(Error::Damaged)?;
+                let mut stripe = Stripe::peek(&self.records, band, index)?
+                    .ok_or(Error::inconsistent("a stripe in use has no record"))?;
                 stripe.set_checksum(cell, checksum);
                 self.records.put(stripe.key(Table::Stripe), stripe.encode());
             }

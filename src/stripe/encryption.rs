@@ -10,7 +10,7 @@ use super::{Address, Edit, Incoming, Load, Stripes};
 use crate::code::Cell;
 use crate::crypt::{BlockStamp, Cipher, Decryptor, Encryptor, Origin, Seat};
 use crate::disk::BLOCK_BYTES;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 
 /// A data block as its cell is to hold it.
 #[derive(Clone)]
@@ -130,11 +130,15 @@ impl Stripes {
     }
 
     pub(super) fn decode_stored(&self, mut bytes: Bytes) -> Result<Stored> {
-        let rest = bytes.get(BLOCK_BYTES..).ok_or(Error::Damaged)?;
+        let rest =
+            bytes.get(BLOCK_BYTES..).ok_or(Error::inconsistent("a deferred block is too short"))?;
         let stamp = match (self.is_encrypted(), rest) {
             (false, []) => None,
-            (false, _) => return Err(Error::Damaged),
-            (true, _) => Some(rest.try_into().map_err(|_| Error::Damaged)?),
+            (false, _) => return Err(Error::inconsistent("a deferred block is too long")),
+            (true, _) => Some(
+                rest.try_into()
+                    .map_err(|_| Error::inconsistent("a deferred block has no whole stamp"))?,
+            ),
         };
         bytes.truncate(BLOCK_BYTES);
         Ok(Stored { bytes, stamp })
@@ -147,9 +151,13 @@ impl Stripes {
         stored: Stored,
     ) -> Result<Bytes> {
         let Some(cipher) = self.store.secrecy().cipher()? else { return Ok(stored.bytes) };
-        let (mut bytes, stamp) = (stored.bytes.to_vec(), stored.stamp.ok_or(Error::Damaged)?);
+        let (mut bytes, stamp) =
+            (stored.bytes.to_vec(), stored.stamp.ok_or(Error::Damaged(Damage::Forgery))?);
         cipher.decryptor().decrypt_block(address.seat(), &mut bytes, &stamp)?;
-        cipher.is_bound(address.seat(), origin, &stamp).then(|| bytes.into()).ok_or(Error::Damaged)
+        cipher
+            .is_bound(address.seat(), origin, &stamp)
+            .then(|| bytes.into())
+            .ok_or(Error::Damaged(Damage::Forgery))
     }
 
     /// Turns the wanted blocks into plaintext. One that fails is lost, and healing will list it.

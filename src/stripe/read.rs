@@ -35,11 +35,11 @@ impl Stripes {
     ) -> Result<()> {
         let band = self.band(span.start.band)?;
         let parts: Vec<_> = band.split(span).collect();
-        let first = parts.first().ok_or(Error::Damaged)?.0;
+        let first = parts.first().ok_or(Error::inconsistent("an extent has no blocks"))?.0;
         let range = first..first + parts.len() as u32;
         let stripes = Stripe::load_range(records, &band, range, usize::MAX)?;
         if stripes.len() != parts.len() {
-            return Err(Error::Damaged);
+            return Err(Error::inconsistent("a stripe in use has no record"));
         }
         for (stripe, (_, slots)) in stripes.into_iter().zip(parts) {
             let mut load = Load::new(stripe, band.code.data_cells()[slots].to_vec());

@@ -81,7 +81,9 @@ impl Stripe {
 
     /// A stripe that must be in use.
     pub fn load(records: &impl Records, band: &Arc<Band>, index: u32) -> Result<Stripe> {
-        Stripe::load_range(records, band, index..index + 1, 1)?.pop().ok_or(Error::Damaged)
+        Stripe::load_range(records, band, index..index + 1, 1)?
+            .pop()
+            .ok_or(Error::inconsistent("a stripe in use has no record"))
     }
 
     /// Like `load` without the logged blocks; None for a free stripe.
@@ -92,7 +94,7 @@ impl Stripe {
 
     pub fn decode(band: &Arc<Band>, index: u32, bytes: &[u8]) -> Result<Stripe> {
         if bytes.len() != record_bytes(band) {
-            return Err(Error::Damaged);
+            return Err(Error::inconsistent("a stripe's record has the wrong length"));
         }
         Ok(Stripe { band: band.clone(), index, record: bytes.to_vec(), logged: Vec::new() })
     }

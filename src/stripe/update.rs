@@ -252,7 +252,8 @@ impl Stripes {
         for block in [span.start.block, span.end().block - 1] {
             let (index, slot) =
                 (block / band.blocks_per_stripe(), block % band.blocks_per_stripe());
-            let stripe = Stripe::peek(&*self.store, &band, index)?.ok_or(Error::Damaged)?;
+            let stripe = Stripe::peek(&*self.store, &band, index)?
+                .ok_or(Error::inconsistent("a stripe in use has no record"))?;
             if stripe.checksum(band.code.data_cells()[slot as usize]) == ZERO {
                 return Ok(true);
             }

@@ -70,7 +70,8 @@ impl Stripes {
             (self.band(BandId::from_key(first))?, Vec::new(), first);
         for (key, _) in self.store.scan(first.to_end_of_major(), SPARSE_AT_ONCE)? {
             let index = key.minor as u32;
-            let stripe = Stripe::peek(&*self.store, &band, index)?.ok_or(Error::Damaged)?;
+            let stripe = Stripe::peek(&*self.store, &band, index)?
+                .ok_or(Error::inconsistent("a stripe in use has no record"))?;
             if stripe.live_count() * 4 <= band.blocks_per_stripe() * 3 {
                 stripes.push((index, stripe.live_count()));
             }

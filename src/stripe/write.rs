@@ -98,7 +98,8 @@ impl Edit<'_> {
 
         // Only now, with all updates logged: these changes must wait for the final record.
         for (band, index, slots) in plan.gaps {
-            let mut stripe = Stripe::peek(&self.records, &band, index)?.ok_or(Error::Damaged)?;
+            let mut stripe = Stripe::peek(&self.records, &band, index)?
+                .ok_or(Error::inconsistent("a stripe in use has no record"))?;
             let live_before = stripe.live_count();
             slots.iter().for_each(|&slot| stripe.set_live(slot, true));
             self.save_stripe(&stripe, live_before);
@@ -149,7 +150,8 @@ impl Edit<'_> {
                     break;
                 }
                 let (band, index) = (self.stripes.band(BandId::from_key(key))?, key.minor as u32);
-                let stripe = Stripe::peek(&self.records, &band, index)?.ok_or(Error::Damaged)?;
+                let stripe = Stripe::peek(&self.records, &band, index)?
+                    .ok_or(Error::inconsistent("a stripe in use has no record"))?;
                 let free =
                     (0..band.blocks_per_stripe() as usize).filter(|&slot| !stripe.is_live(slot));
                 let take = |(slot, &(origin, block)): (usize, &Incoming<'_>)| {

@@ -88,7 +88,7 @@ impl Committer<'_> {
             pending.conclude(&result);
             #[cfg(test)]
             pending.tell_audit(false);
-            if result == Err(Error::Damaged) {
+            if result.as_ref().is_err_and(Error::is_lost_metadata) {
                 damage.set_in_metadata(true);
             }
             result?;
@@ -145,8 +145,9 @@ impl Committer<'_> {
         let stuck = edit.overwrite(std::mem::take(&mut sorted.in_place))?;
         for &address in &stuck {
             let mut runs = sorted.overwritten.range(..=address).rev().map(|(_, owned)| *owned);
-            let Owned { span, file, first } =
-                runs.find(|owned| address < owned.span.end()).ok_or(Error::Damaged)?;
+            let Owned { span, file, first } = runs
+                .find(|owned| address < owned.span.end())
+                .ok_or(Error::inconsistent("an overwritten block has no owner"))?;
             let block = first + u64::from(address.block - span.start.block);
             extents::remove(edit, file, block..block + 1)?;
             sorted.new.entry(file).or_default().insert(block..block + 1);

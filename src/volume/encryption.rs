@@ -5,7 +5,7 @@ use twox_hash::XxHash3_64;
 use super::extents::{self, Owned};
 use super::{Committer, DataChange, Version, Volume};
 use crate::crypt::Origin;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::stripe::Load;
 
 impl Volume {
@@ -37,7 +37,7 @@ impl Volume {
         let blocks = first..first.saturating_add(span.blocks.into());
         match &extents::find(&*self.store, file, blocks)?[..] {
             [extent] if extent.span() == Some(span) => Ok(extent.origin()),
-            _ => Err(Error::Damaged),
+            _ => Err(Error::Damaged(Damage::Forgery)),
         }
     }
 

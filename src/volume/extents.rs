@@ -71,7 +71,10 @@ impl Place {
 impl Extent {
     pub fn decode(key: Key, value: &[u8]) -> Result<Extent> {
         let (blocks, place): (u32, Place) = codec::decode(value)?;
-        let first = key.minor.checked_sub(blocks.into()).ok_or(Error::Damaged)?;
+        let first = key
+            .minor
+            .checked_sub(blocks.into())
+            .ok_or(Error::inconsistent("an extent starts before its file"))?;
         Ok(Extent { first, blocks, place })
     }
 
@@ -196,7 +199,9 @@ pub fn overlapping(
 pub fn owners(records: &impl Records, from: Address, limit: usize) -> Result<Vec<Owned>> {
     let decode = |(key, bytes): (Key, Bytes)| {
         let (blocks, file, first): (u32, u64, u64) = codec::decode(&bytes)?;
-        let block = (key.minor as u32).checked_sub(blocks).ok_or(Error::Damaged)?;
+        let block = (key.minor as u32)
+            .checked_sub(blocks)
+            .ok_or(Error::inconsistent("an extent starts before its band"))?;
         let start = Address { band: BandId::from_key(key), block };
         Ok(Owned { span: Span { start, blocks }, file, first })
     };

@@ -53,7 +53,7 @@ impl Volume {
             match step(&committer) {
                 Ok(worked) => has_worked |= worked,
                 // Damage to one kind must not keep the space of the others too.
-                Err(Error::Damaged) => damage = Some(Error::Damaged),
+                Err(error @ Error::Damaged(_)) => damage = Some(error),
                 Err(error) => return Err(error),
             }
         }

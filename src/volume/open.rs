@@ -57,7 +57,9 @@ impl Volume {
         events: Arc<Events>,
     ) -> Result<Volume> {
         let store = Arc::new(store);
-        let settings: Settings = store.load(Table::Settings.only())?.ok_or(Error::Damaged)?;
+        let settings: Settings = store
+            .load(Table::Settings.only())?
+            .ok_or(Error::inconsistent("the pool has no settings"))?;
         let (stripes, space) = Stripes::open(disks.clone(), store.clone(), settings.placement()?)?;
         let features = disks.roster().features;
         let volume = Volume {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::extents::{self, Extent, Place};
 use super::{BLOCK_BYTES, Committer, Version, Volume};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::meta::{Key, Records};
 use crate::runs::Runs;
 
@@ -109,7 +109,7 @@ impl Volume {
             for extent in self.locate(file, run.clone())? {
                 // A commit between two pages of extents can join them.
                 if extent.first < filled {
-                    return Err(Error::Damaged);
+                    return Err(Error::inconsistent("two extents overlap"));
                 }
                 out.at(filled..extent.first).fill(0);
                 filled = extent.range().end;
@@ -132,11 +132,13 @@ impl Volume {
         for extent in located {
             if let Place::Inline(bytes) = &extent.place {
                 let block = out.at(extent.range());
-                let (head, rest) = block.split_at_mut_checked(bytes.len()).ok_or(Error::Damaged)?;
+                let (head, rest) = block
+                    .split_at_mut_checked(bytes.len())
+                    .ok_or(Error::inconsistent("the end of a file is longer than a block"))?;
                 head.copy_from_slice(bytes);
                 rest.fill(0);
             } else if extent.packed().is_none() {
-                let span = extent.span().ok_or(Error::Damaged)?;
+                let span = extent.span().ok_or(Error::Damaged(Damage::Blocks))?;
                 self.stripes.plan_read(store, span, extent.origin(), &mut loads)?;
                 let deferred = self.stripes.deferred_in(span, extent.origin())?.into_iter();
                 newer.extend(deferred.map(|(at, block)| (extent.first + u64::from(at), block)));
@@ -145,7 +147,7 @@ impl Volume {
         }
         // Extents of one state with checksums of another could vouch for another file's blocks.
         if store.version() != version {
-            return Err(Error::Damaged);
+            return Err(Error::inconsistent("a commit came between two lookups"));
         }
         for extent in located.iter().filter(|extent| extent.packed().is_some()) {
             self.read_packed(extent, out, version)?;
@@ -156,8 +158,13 @@ impl Volume {
         self.stripes.read(&mut loads, version);
         let found = loads.iter().flat_map(|load| load.blocks());
         for (index, block) in stored.into_iter().flatten().zip(found) {
-            let lost =
-                || if self.disks.is_available() { Error::Damaged } else { Error::Unavailable };
+            let lost = || {
+                if self.disks.is_available() {
+                    Error::Damaged(Damage::Blocks)
+                } else {
+                    Error::Unavailable
+                }
+            };
             out.at(index..index + 1).copy_from_slice(newer.get(&index).or(block).ok_or_else(lost)?);
         }
         Ok(())

@@ -181,7 +181,7 @@ impl Committer<'_> {
         let volume = self.volume;
         owned.sort_by_key(|owned| (owned.file, owned.first));
         let origins: Vec<Origin> = match owned.iter().map(|it| volume.origin_of(it)).collect() {
-            Err(Error::Damaged) => return Ok(Some(Moved::Unreadable)),
+            Err(Error::Damaged(_)) => return Ok(Some(Moved::Unreadable)),
             origins => origins?,
         };
         let count: u64 = owned.iter().map(|owned| u64::from(owned.span.blocks)).sum();
@@ -190,7 +190,9 @@ impl Committer<'_> {
             let (mut loads, mut newer) = (Vec::new(), BTreeMap::new());
             for (owned, origin) in owned.iter().zip(origins) {
                 let deferred = match volume.stripes.deferred_in(owned.span, origin) {
-                    Err(Error::Damaged) if volume.is_encrypted() => return Ok(Moved::Unreadable),
+                    Err(Error::Damaged(_)) if volume.is_encrypted() => {
+                        return Ok(Moved::Unreadable);
+                    }
                     deferred => deferred?.into_iter(),
                 };
                 newer.extend(

@@ -129,11 +129,11 @@ impl Remedy {
                 Remedy::FreeGarbage.apply(volume, want)
             }
             Remedy::FreeShared => match volume.free_shared() {
-                Err(Error::Damaged) => Ok(false),
+                Err(Error::Damaged(_)) => Ok(false),
                 freed => freed,
             },
             Remedy::Repack => match volume.repack_some() {
-                Err(Error::Damaged | Error::NoSpace) => Ok(false),
+                Err(Error::Damaged(_) | Error::NoSpace) => Ok(false),
                 repacked => repacked,
             },
             Remedy::Fold if !volume.can_fold() => Ok(false),

@@ -48,7 +48,10 @@ fn is_cauchy(tolerance: usize) -> bool {
 
 impl Settings {
     pub(super) fn placement(&self) -> Result<Placement> {
-        let code: CodeName = self.code.parse().map_err(|_| Error::Damaged)?;
+        let code: CodeName = self
+            .code
+            .parse()
+            .map_err(|_| Error::inconsistent("the settings name no known code"))?;
         Ok(Placement { code, tolerance: self.tolerance.into(), draining: self.draining })
     }
 

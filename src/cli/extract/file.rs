@@ -14,7 +14,7 @@ use super::contents::{Contents, Piece};
 use super::directory::{Place, create_new};
 use super::links::{Links, Part};
 use super::partial::{MarkedNames, Partial};
-use crate::error::Error;
+use crate::error::{Damage, Error};
 use crate::fs::{self, Attributes, Filesystem, Kind};
 
 #[derive(Default)]
@@ -142,7 +142,7 @@ impl FileCopier<'_> {
         place: Place<'_>,
         partial: &mut Option<Partial>,
     ) -> Result<u64, Failure> {
-        let (damaged, mut written) = (fs::Error::Pool(Error::Damaged), 0);
+        let (damaged, mut written) = (fs::Error::Pool(Error::Damaged(Damage::Blocks)), 0);
         for piece in Contents::new(self.filesystem, original) {
             match piece {
                 Piece::Data { offset, bytes } => {

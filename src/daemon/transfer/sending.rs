@@ -30,7 +30,7 @@ fn order(Sending { snapshot, base, bookmark, .. }: &Sending) -> Order {
 fn unreadable(failure: Failure) -> Result<Answer> {
     let file = match failure {
         Failure::Unreadable { file, .. } => Some(file),
-        Failure::Pool(Error::Pool(PoolError::Damaged)) => None,
+        Failure::Pool(Error::Pool(PoolError::Damaged(_))) => None,
         other => return Err(other.into()),
     };
     Ok(Answer::Unreadable { reason: failure.to_string(), file })

@@ -176,7 +176,12 @@ impl<'a> Restore<'a> {
                 let (from, to) = ((original, offset), (copy, offset));
                 let offset =
                     match filesystem.copy_step(from, to, size_bytes - offset, &mut self.buffer)? {
-                        0 => return Err(PoolError::Damaged.into()),
+                        0 => {
+                            return Err(PoolError::inconsistent(
+                                "a file in a snapshot ends before its size",
+                            )
+                            .into());
+                        }
                         copied => offset + copied,
                     };
                 self.tasks.push(Task::Fill { original, copy, offset, size_bytes });

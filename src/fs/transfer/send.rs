@@ -161,7 +161,7 @@ impl Filesystem {
     }
 
     fn blame(&self, pair: &Pair<'_>, failure: Failure) -> Failure {
-        let (Failure::Pool(error @ Error::Pool(PoolError::Damaged)), Some(newer)) =
+        let (Failure::Pool(error @ Error::Pool(PoolError::Damaged(_))), Some(newer)) =
             (&failure, &pair.newer)
         else {
             return failure;

@@ -4,6 +4,9 @@ use super::site::*;
 use crate::disk::label::{self, Found, LABEL_FILES, Label};
 use crate::disk::sim::{Loss, SimHost};
 use crate::disk::{FileId, Host};
+use crate::error::{Damage, Error};
+use crate::events::EventKind;
+use crate::meta::{Changes, Table};
 use crate::pool::Options;
 
 /// A pool whose index has many nodes, none of them in memory.
@@ -198,4 +201,41 @@ fn a_returning_disk_that_has_lost_its_index_gets_all_of_it() {
     site.bring_back(&holders[2..]);
     site.settle();
     site.assert_survives(&holders[..2]);
+}
+
+/// The cause of a commit's failure, and whether the user is told that the index is ruined.
+fn failed_overwrite(
+    site: &mut Site,
+    offset: usize,
+    harm: impl FnOnce(&Site),
+) -> (Option<Error>, bool) {
+    site.write("large", offset, BLOCK);
+    harm(site);
+    assert_eq!(errno(site.fs.sync()), libc::EIO);
+    let is_told = site.pool.take_events().iter().any(|event| event.kind == EventKind::DamageFound);
+    assert_eq!(site.pool.status().damaged_metadata, is_told);
+    (site.pool.volume().stall(), is_told)
+}
+
+#[test]
+fn a_commit_that_finds_records_at_odds_says_so_and_does_not_call_the_index_ruined() {
+    let mut site = Site::usual();
+    let seat = site.seat("large", 0);
+    let found = failed_overwrite(&mut site, 0, |site| {
+        let lost = Changes::from([(seat.band.id.key(Table::Stripe, seat.stripe), None)]);
+        site.pool.volume().lock().unwrap().save(lost).unwrap();
+    });
+    assert_eq!(found, (Some(Error::inconsistent("a stripe in use has no record")), false));
+}
+
+#[test]
+fn a_commit_that_finds_no_good_copy_of_a_node_says_that() {
+    let mut site = Site::sized("evenodd", &[LARGE_DISK; 6]);
+    // So many stripes that their records have leaves of their own, which a mount does not read.
+    site.put("large", 24 * MIB);
+    site.remount();
+    let found = failed_overwrite(&mut site, 12 * MIB, |site| {
+        site.holders().iter().for_each(|&disk| _ = site.rot_files(disk, |it| it == FileId::Index));
+    });
+    assert_eq!(found, (Some(Error::Damaged(Damage::Index)), true));
 }

@@ -37,7 +37,7 @@ impl World {
             }
             Err(fs::Error::Pool(PoolError::NoSpace)) if self.is_tight => self.note("pool full", ()),
             Err(fs::Error::Pool(PoolError::ReadOnly)) if self.is_sealed() => {}
-            Err(error @ fs::Error::Pool(PoolError::Damaged)) => {
+            Err(error @ fs::Error::Pool(PoolError::Damaged(_))) => {
                 return Err(Violation::Data(format!("a change failed: {error:?}")));
             }
             Err(error) => return Err(Violation::Conduct(format!("a change failed: {error:?}"))),

@@ -54,7 +54,7 @@ impl Space {
     ) -> Result<Space> {
         let ledger: Ledger = store.load(Table::Ledger.only())?.unwrap_or_default();
         if !ledger.adds_up() {
-            return Err(Error::Damaged);
+            return Err(Error::inconsistent("the totals of space do not add up"));
         }
         let account = Mutex::new(Account::new(ledger, store.secrecy().is_encrypted()));
         Ok(Space {

@@ -64,10 +64,15 @@ pub(super) fn list(
 ) -> Result<Vec<(Range<u64>, u64)>> {
     let (mut found, mut from) = (Vec::new(), blocks.start);
     while from < blocks.end && found.len() < limit {
-        let (key, value) = records.first(key(from + 1).to_end_of_major())?.ok_or(Error::Damaged)?;
+        let (key, value) = records
+            .first(key(from + 1).to_end_of_major())?
+            .ok_or(Error::inconsistent("a shared block has no count"))?;
         let (length, count): (u64, u64) = codec::decode(&value)?;
         let start = key.minor.checked_sub(length).filter(|&start| start <= from);
-        found.push((start.ok_or(Error::Damaged)?..key.minor, count));
+        found.push((
+            start.ok_or(Error::inconsistent("a shared block has no count"))?..key.minor,
+            count,
+        ));
         from = key.minor;
     }
     Ok(found)
@@ -91,7 +96,9 @@ pub(super) fn add(edit: &mut Edit<'_>, blocks: Range<u64>, change: i64) -> Resul
     let mut unused = Vec::new();
     for (run, count) in list(&edit.records, blocks.clone(), usize::MAX)? {
         let inside = run.start.max(blocks.start)..run.end.min(blocks.end);
-        let new_count = count.checked_add_signed(change).ok_or(Error::Damaged)?;
+        let new_count = count
+            .checked_add_signed(change)
+            .ok_or(Error::inconsistent("a count of clones falls below zero"))?;
         edit.records.delete(key(run.end));
         save(edit, run.start..inside.start, count);
         save(edit, inside.clone(), new_count);

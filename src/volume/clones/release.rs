@@ -34,12 +34,15 @@ fn release(edit: &mut Edit<'_>, budget: &mut Budget) -> Result<()> {
             if !budget.spend(3 * EXTENT_BYTES) {
                 return extents::release(edit, left, times);
             }
-            let (run, count) =
-                counts::list(&edit.records, left.clone(), 1)?.pop().ok_or(Error::Damaged)?;
+            let (run, count) = counts::list(&edit.records, left.clone(), 1)?
+                .pop()
+                .ok_or(Error::inconsistent("a shared block has no count"))?;
             let mut end = left.end.min(run.end);
             if count == times {
                 let stored = extents::list(&edit.records, CONTAINER, left.start, 1)?.pop();
-                end = end.min(stored.ok_or(Error::Damaged)?.range().end);
+                end = end.min(
+                    stored.ok_or(Error::inconsistent("a shared block has no extent"))?.range().end,
+                );
                 end = budget.spend_on_damage(&edit.records, CONTAINER, left.start..end)?;
             }
             for unused in counts::add(edit, left.start..end, -(times as i64))? {

@@ -24,7 +24,7 @@ impl Volume {
             let parts = extents::find(store, CONTAINER, shared.clone())?;
             if parts.iter().map(|part| u64::from(part.blocks)).sum::<u64>() != extent.held_blocks()
             {
-                return Err(Error::Damaged);
+                return Err(Error::inconsistent("a shared block has no extent"));
             }
             let in_file =
                 |part: Extent| Extent { first: extent.first + (part.first - shared.start), ..part };

@@ -34,14 +34,21 @@ pub(super) struct Totals {
 impl Chunk {
     fn decode(key: Key, value: &[u8]) -> Result<Chunk> {
         let chunk: Chunk = codec::decode(value)?;
-        let first = key.minor.checked_sub(chunk.blocks.into()).ok_or(Error::Damaged)?;
+        let first = key
+            .minor
+            .checked_sub(chunk.blocks.into())
+            .ok_or(Error::inconsistent("a chunk starts before the first block"))?;
         let is_sound = u64::from(chunk.blocks) <= CHUNK_BLOCKS
             && (1..=chunk.blocks.into()).contains(&chunk.stored_blocks());
-        is_sound.then_some(Chunk { first, ..chunk }).ok_or(Error::Damaged)
+        is_sound
+            .then_some(Chunk { first, ..chunk })
+            .ok_or(Error::inconsistent("a chunk has impossible sizes"))
     }
 
     pub fn around(records: &impl Records, block: u64) -> Result<Chunk> {
-        Chunk::list(records, block..block + 1)?.pop().ok_or(Error::Damaged)
+        Chunk::list(records, block..block + 1)?
+            .pop()
+            .ok_or(Error::inconsistent("a compressed extent has no chunk"))
     }
 
     /// Those that have any of `blocks`.

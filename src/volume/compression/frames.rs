@@ -94,7 +94,7 @@ pub(super) fn decompress(frame: &[u8], blocks: usize) -> Result<Bytes> {
     let mut bytes = Vec::with_capacity(blocks * BLOCK_BYTES);
     match Decompressor::default().decompress_to_buffer(frame, &mut bytes) {
         Ok(length) if length == blocks * BLOCK_BYTES => Ok(bytes.into()),
-        _ => Err(Error::Damaged),
+        _ => Err(Error::inconsistent("a chunk does not decompress")),
     }
 }
 
@@ -112,9 +112,13 @@ mod tests {
         let frame = compress(&[input(&text)], 1).pop().flatten().unwrap();
         let frame = &frame.blocks.concat()[..frame.bytes as usize];
         assert_eq!(decompress(frame, 2).unwrap(), text);
-        assert!([0, 1, 3].iter().all(|&blocks| decompress(frame, blocks) == Err(Error::Damaged)));
+        assert!([0, 1, 3].iter().all(|&blocks| decompress(frame, blocks)
+            == Err(Error::inconsistent("a chunk does not decompress"))));
         for index in 0..frame.len() {
-            assert_eq!(decompress(&frame[..index], 2), Err(Error::Damaged));
+            assert_eq!(
+                decompress(&frame[..index], 2),
+                Err(Error::inconsistent("a chunk does not decompress"))
+            );
             let mut changed = frame.to_vec();
             changed[index] ^= 1 << (index % 8);
             assert!(decompress(&changed, 2).ok().is_none_or(|found| found == text));

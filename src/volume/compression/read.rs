@@ -59,13 +59,16 @@ impl Volume {
         out: &mut Output<'_>,
         version: u64,
     ) -> Result<()> {
-        let numbers = extent.packed().ok_or(Error::Damaged)?;
+        let numbers =
+            extent.packed().ok_or(Error::inconsistent("a compressed extent has no chunk"))?;
         let chunks = Chunk::list(&*self.store, numbers.clone())?;
         let (decoded, mut at) = (self.decode(&chunks, version)?, 0);
         for (index, number) in extent.range().zip(numbers) {
             at += usize::from(chunks.get(at).is_some_and(|chunk| chunk.range().end <= number));
             let block = decoded.get(at).and_then(|contents| contents.block(number));
-            out.at(index..index + 1).copy_from_slice(block.ok_or(Error::Damaged)?);
+            out.at(index..index + 1).copy_from_slice(
+                block.ok_or(Error::inconsistent("a chunk lacks a block that is in use"))?,
+            );
         }
         Ok(())
     }

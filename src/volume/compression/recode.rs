@@ -121,7 +121,9 @@ impl Volume {
             let whole = start..key.minor;
             let runs = cut(whole.clone()).take_while(|_| may_differ);
             for run in runs.chain((!may_differ).then_some(whole)) {
-                let part = extent.clip(run.clone()).ok_or(Error::Damaged)?;
+                let part = extent
+                    .clip(run.clone())
+                    .ok_or(Error::inconsistent("an extent lacks a part of itself"))?;
                 let differs = match part.packed() {
                     Some(at) => Chunk::list(store, at)?.iter().any(|at| Some(at.level) != level),
                     None => may_differ,
@@ -149,8 +151,8 @@ impl Volume {
         let mut bytes = vec![0; first as usize * BLOCK_BYTES];
         let mut out = Output { first_block: 0, bytes: &mut bytes };
         match self.read_extents(&lined_up, &mut out, self.store.version()) {
-            Err(Error::Damaged) if chosen.len() == 1 => return Ok(Vec::new()),
-            Err(Error::Damaged) => {
+            Err(Error::Damaged(_)) if chosen.len() == 1 => return Ok(Vec::new()),
+            Err(Error::Damaged(_)) => {
                 let each = chosen.chunks(1).map(|one| self.read_parts(one));
                 return Ok(each.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect());
             }

@@ -48,14 +48,18 @@ impl Committer<'_> {
             let chunk = Chunk::around(&*volume.store, mark.minor)?;
             match volume.decode(&[chunk], volume.store.version()) {
                 Ok(decoded) => readable.extend(decoded.into_iter().map(|found| (chunk, found))),
-                Err(Error::Damaged) => {}
+                Err(Error::Damaged(_)) => {}
                 Err(error) => return Err(error),
             }
         }
         let mut inputs = Vec::new();
         for (chunk, contents) in &readable {
             let live = chunk.range().filter(|&at| chunk.bits(&(at..at + 1)) & chunk.live != 0);
-            let blocks = live.map(|at| contents.block(at).ok_or(Error::Damaged));
+            let blocks = live.map(|at| {
+                contents
+                    .block(at)
+                    .ok_or(Error::inconsistent("a chunk lacks a block that is in use"))
+            });
             let (level, most_blocks) = (chunk.level, chunk.stored_blocks() as usize - 1);
             inputs.push(Input { blocks: blocks.collect::<Result<_>>()?, level, most_blocks });
         }

@@ -47,7 +47,7 @@ impl Volume {
             self.read(file, blocks.start, &mut bytes).map(|()| bytes)
         };
         match read(one).and_then(|bytes| Ok(bytes == read(other)?)) {
-            Err(Error::Damaged) => Ok(false),
+            Err(Error::Damaged(_)) => Ok(false),
             compared => compared,
         }
     }

@@ -104,9 +104,12 @@ impl Volume {
             return Ok(None);
         };
         let (owner, extent) = match pointer.shared() {
-            Some(shared) => {
-                (CONTAINER, extents::find(store, CONTAINER, shared)?.pop().ok_or(Error::Damaged)?)
-            }
+            Some(shared) => (
+                CONTAINER,
+                extents::find(store, CONTAINER, shared)?
+                    .pop()
+                    .ok_or(Error::inconsistent("a shared block has no extent"))?,
+            ),
             None => (holder, pointer),
         };
         let is_lost = match extent.packed() {
@@ -135,7 +138,7 @@ impl Volume {
         let Some(span) = extent.span().filter(|_| !self.is_encrypted()) else { return Ok(None) };
         let mut loads = Vec::new();
         self.stripes.plan_read(&*self.store, span, extent.origin(), &mut loads)?;
-        let load = loads.first().ok_or(Error::Damaged)?;
+        let load = loads.first().ok_or(Error::inconsistent("an extent has no blocks"))?;
         Ok(Some(contents.iter().find(|block| load.stripe.vouches_for(load.wanted[0], block))))
     }
 }

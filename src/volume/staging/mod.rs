@@ -56,7 +56,8 @@ fn staged_key(live: Key) -> Key {
 }
 
 pub fn live_key(staged: Key) -> Result<Key> {
-    let table = Table::numbered(staged.major >> FILE_BITS).ok_or(Error::Damaged)?;
+    let table = Table::numbered(staged.major >> FILE_BITS)
+        .ok_or(Error::inconsistent("a received record is for no known table"))?;
     Ok(Key::new(table, staged.major & ((1 << FILE_BITS) - 1), staged.minor))
 }
 
