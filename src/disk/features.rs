@@ -45,6 +45,7 @@ impl Feature {
 
     /// The setting `replica` is on, which an older release would ignore.
     pub const READ_ONLY_REPLICA: Feature = Feature { bit: 10, name: "read-only-replica" };
+
     /// Held while a replaced disk is still a member. Older releases would delete its band files.
     pub const OUTGOING_DISKS: Feature = Feature { bit: 11, name: "outgoing-disks" };
 
