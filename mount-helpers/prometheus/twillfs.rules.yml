@@ -114,3 +114,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The newest snapshot of pool {{ $labels.pool }} is over two days old"
+
+      # The time is 0 until a first copy is whole, which may take a while.
+      - alert: TwillfsReplicaStale
+        expr: time() - twillfs_replica_up_to_date_timestamp_seconds > 86400
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "The replica {{ $labels.name }} of pool {{ $labels.pool }} is not being kept up to date"

@@ -33,6 +33,10 @@ fn is_past(space: Usage, percent: u64) -> bool {
     space.available_bytes <= space.total_bytes / 100 * (100 - percent)
 }
 
+fn is_full(space: Usage) -> bool {
+    space.available_bytes < LARGEST_WRITE_BYTES.min(space.total_bytes / 16)
+}
+
 pub fn is_nearly_full(space: Usage) -> bool {
     is_past(space, NEARLY_FULL_PERCENT)
 }
@@ -41,7 +45,7 @@ impl Pool {
     /// What writes are refused for lack of. The volume forgets a refusal once room may have come,
     /// so the last crumbs of space must not count as room.
     pub(super) fn lack(&self, space: Usage) -> Option<Lack> {
-        let is_full = space.available_bytes < LARGEST_WRITE_BYTES.min(space.total_bytes / 16);
+        let is_full = is_full(self.volume.as_committed(space));
         self.volume.lack().map(|(lack, _)| lack).or(is_full.then_some(Lack::Blocks))
     }
 
@@ -62,7 +66,8 @@ impl Pool {
         {
             return;
         }
-        let (space, now) = (self.volume.usage_as_measured(), self.volume.host().uptime());
+        let space = self.volume.as_committed(self.volume.usage_as_measured());
+        let now = self.volume.host().uptime();
         let tell = |kind, message| self.events.announce(kind, None, message);
         let left =
             || format!("{} of {} is free", size(space.available_bytes), size(space.total_bytes));
@@ -97,10 +102,10 @@ impl Pool {
 
     fn refusal_cause(&self, space: Usage) -> Option<String> {
         let stall = self.volume.stall().filter(|error| *error != Error::Unavailable);
-        let lack = self.lack(space).map(|lack| match lack {
-            Lack::Blocks => "the pool is full".into(),
-            Lack::Records => "the metadata has no room to grow".into(),
-        });
+        let lack = match self.volume.lack() {
+            Some((Lack::Records, _)) => Some("the metadata has no room to grow".into()),
+            _ => is_full(space).then(|| "the pool is full".into()),
+        };
         (self.read_only_because.clone())
             .or(stall.map(|error| format!("the last changes cannot be saved ({error})")))
             .or(lack)

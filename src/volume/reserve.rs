@@ -8,7 +8,8 @@ use bytes::Bytes;
 use super::extents::{self, Place};
 use super::group::Admission;
 use super::remedy::Remedies;
-use super::{Change, Committer, DataChange, Effect, Lack, Volume};
+use super::{Change, Committer, DataChange, Effect, Lack, Usage, Volume};
+use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::{Changes, Key};
 use crate::runs::Runs;
@@ -81,6 +82,18 @@ impl Volume {
     /// Counts the changes that were refused for lack of room.
     pub fn refusals(&self) -> u64 {
         self.space.refusals()
+    }
+
+    /// `space` without what the changes in memory have reserved. They reserve for the worst, and an
+    /// overwrite or data that compresses gives most of that back.
+    pub fn as_committed(&self, space: Usage) -> Usage {
+        if self.pending.newest().is_none() {
+            return space;
+        }
+        let ledger = self.ledger();
+        let data_bytes = (ledger.live_blocks - ledger.garbage_blocks) * BLOCK_BYTES as u64;
+        let used_bytes = data_bytes + self.metadata_bytes();
+        Usage { used_bytes, available_bytes: space.total_bytes.saturating_sub(used_bytes), ..space }
     }
 
     /// Reserves all of it, or returns what is lacking.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::site::*;
 use crate::disk::Host;
 use crate::events::EventKind::{self, *};
-use crate::pool::ScrubResult;
+use crate::pool::{ScrubResult, is_nearly_full};
 use crate::repair::{JobKind, JobRequest};
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -119,4 +119,21 @@ fn a_pool_that_runs_full_again_and_again_tells_of_it_ever_more_seldom() {
     site.host.advance(DAY);
     site.settle();
     assert_eq!(told(&site), [WritesResumed]);
+}
+
+#[test]
+fn room_that_an_overwrite_only_reserves_is_no_news() {
+    let mut site = Site::sized("evenodd", &[4 << 20; 4]);
+    let length = site.pool.status().space.available_bytes as usize / 10 * 8;
+    let mut looked_full = false;
+    for _ in 0..2 {
+        for offset in (0..length).step_by(16 * BLOCK) {
+            site.write("large", offset, 16 * BLOCK);
+            site.pool.observe();
+            looked_full |= is_nearly_full(site.pool.status().space);
+        }
+        site.rest();
+    }
+    assert!(looked_full);
+    assert!(site.pool.take_events().is_empty());
 }

@@ -8,6 +8,8 @@ tests:
     input_series:
       - {series: 'twillfs_last_scrub_timestamp_seconds{pool="late"}', values: -5100000x142}
       - {series: 'twillfs_newest_snapshot_timestamp_seconds{pool="late"}', values: 0x142}
+      - {series: 'twillfs_replica_up_to_date_timestamp_seconds{pool="late"}', values: 0x142}
+      - {series: 'twillfs_replica_up_to_date_timestamp_seconds{pool="never"}', values: 0+21600x142}
       - {series: 'twillfs_tolerance{pool="late"}', values: 2x142}
       - {series: 'twillfs_tolerance{pool="never"}', values: 2x142}
     promql_expr_test:
@@ -19,4 +21,5 @@ tests:
         exp_samples:
           - {labels: '{alertname="TwillfsScrubOverdue",pool="late"}', value: 1}
           - {labels: '{alertname="TwillfsSnapshotsStopped",pool="late"}', value: 1}
+          - {labels: '{alertname="TwillfsReplicaStale",pool="late"}', value: 1}
           - {labels: '{alertname="TwillfsNeverScrubbed",pool="never"}', value: 1}

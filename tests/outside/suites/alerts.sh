@@ -35,6 +35,10 @@ suite() {
     twillfs add --spare "$mnt" spare
     twillfs snapshot create "$mnt"
     twillfs scrub "$mnt"
+    mkdir replica replica{0,1}
+    twillfs create --parity 1 replica{0,1}
+    twillfs mount replica{0,1} replica
+    twillfs replicate "$mnt" replica
     twillfs offline "$mnt" "${disks[0]}"
     collect
     # The rules ask for nothing that a real pool lacks.
