@@ -37,6 +37,15 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use crate::daemon::Unreadable;
 use shared::output;
 
+/// For the simulation, which prunes and replicates as the commands do.
+#[cfg(test)]
+pub(crate) mod parts {
+    pub use super::replicate::{Daemon, Link, News, Outcome, Route, Source};
+    pub use super::shared::target::Target;
+    pub use super::snapshot::prune::{Pruning, prune};
+    pub use super::snapshot::retention::Retention;
+}
+
 const EXIT_OK: u8 = 0;
 /// The data is whole, but the pool needs or needed attention.
 const EXIT_ATTENTION: u8 = 1;

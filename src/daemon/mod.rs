@@ -20,4 +20,6 @@ pub(crate) use opening::{Unreadable, label_path, open_pool};
 pub(crate) use process::{Forked, Parent, fork};
 pub(crate) use service::Service;
 pub(crate) use snapshots::check_name;
+#[cfg(test)]
+pub(crate) use transfer::serve as serve_transfer;
 pub(crate) use tuning::tune;

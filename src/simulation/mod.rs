@@ -3,6 +3,7 @@
 mod rig;
 mod scenarios;
 mod schedules;
+mod year;
 
 use std::ops::Range;
 

@@ -42,12 +42,50 @@ fn far(pool: &Pool) -> String {
 }
 
 #[test]
+fn up_to_date_is_said_only_of_another_pool_with_the_same_files() {
+    sandboxed(|| {
+        let (source, replica) = (pool("source", ""), pool("replica", ""));
+        write_synced(&source.path("thesis"), &noise(1, MIB));
+        take(&source, "good");
+        replicate(&source, &source, "").is_refused("is the source itself");
+        replicate_through("far", [far(&source), near(&source)]).is_refused("is the source itself");
+        replicate(&source, &replica, "--dry-run")
+            .succeeds()
+            .says("would send good (about 1.0 MiB)");
+        assert!(is_empty(&replica.mountpoint) && source.status()["replicas"][0].is_null());
+        replicate(&source, &replica, "").succeeds().says("up to date with good");
+
+        // The newest snapshot has these files already, but prune would take it.
+        shell(&replica, "echo own >thesis");
+        take(&replica, "2020-01-01T00-00-00Z");
+        replicate(&source, &replica, "").is_refused("its files have changed");
+        replicate(&source, &replica, "--dry-run").is_refused("would be refused");
+        replicate(&source, &replica, "--dry-run --rollback").succeeds().says("would keep");
+        let said = replicate(&source, &replica, "--rollback").succeeds().says("up to date").stdout;
+        let keeper = said.lines().next().unwrap().rsplit(' ').next().unwrap();
+        assert_holds(&replica.path("thesis"), &noise(1, MIB));
+        for flags in ["", "--rollback"] {
+            assert_eq!(replicate(&source, &replica, flags).succeeds().stdout.lines().count(), 1);
+        }
+        shell(&source, "echo more >>thesis");
+        take(&source, "2020-01-02T00-00-00Z");
+        replicate(&source, &replica, "").succeeds();
+        replica.command("snapshot prune --keep-last 1").succeeds().says("Deleted 2020-01-01");
+        assert_holds(&replica.path(format!(".snapshots/{keeper}/thesis")), b"own\n");
+
+        replica.command("offline").arg(&replica.disks[0]).succeeds();
+        replicate(&source, &replica, "").succeeds().says("is degraded");
+    });
+}
+
+#[test]
 fn a_replica_that_has_lost_data_says_so_and_is_sent_it_again() {
     sandboxed(|| {
         let (source, replica) = (pool("source", ""), pool("replica", ""));
         write_synced(&source.path("ruined"), &ruined_contents());
         take(&source, "one");
         replicate(&source, &replica, "").succeeds();
+        replica.command("set").arg("replica=on").succeeds();
         let seen = source.status()["replicas"][0]["up_to_date_at"].clone();
         replica.unmount();
         (0..2).for_each(|disk| rot_range(&band_files(&replica, disk)[0], 64 << 10, 64 << 10));

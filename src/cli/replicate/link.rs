@@ -21,7 +21,7 @@ const MOST_UNREAD_BYTES: usize = 16 << 20;
 const MOST_COMPLAINT_BYTES: usize = 4 << 10;
 /// A person at a terminal may be typing a password.
 const LOGIN_PATIENCE: Duration = Duration::from_secs(600);
-const EXIT_POLL: Duration = Duration::from_millis(5);
+const EXIT_POLL: Duration = Duration::from_millis(1);
 
 pub struct Link {
     /// None once it is closed.
@@ -121,18 +121,25 @@ impl Link {
         self.input.take().map(|input| rustix::net::shutdown(input, rustix::net::Shutdown::Write));
         let started = Stopwatch::start();
         let is_in_time = |link: &Link| !link.has_timed_out && started.elapsed() < link.patience;
-        while self.output.is_some() && is_in_time(self) && self.wait(false).is_ok() {
+        // Its output may outlive it, in a process that it has left behind.
+        while is_in_time(self) && self.is_running() && self.take_output().is_ok() {
             self.unread.clear();
-        }
-        let mut child = self.child.take()?;
-        while is_in_time(self) && matches!(child.try_wait(), Ok(None)) {
+            self.pass_on_complaints(false);
             std::thread::sleep(EXIT_POLL);
         }
+        self.output = None;
+        let mut child = self.child.take()?;
         // That does nothing to one that has ended.
         let _ = child.kill();
-        // Not to its end: ssh may leave a master behind that keeps it open.
         self.pass_on_complaints(true);
         child.wait().ok()
+    }
+
+    fn is_running(&mut self) -> bool {
+        match &mut self.child {
+            Some(child) => matches!(child.try_wait(), Ok(None)),
+            None => self.output.is_some(),
+        }
     }
 
     fn patience_now(&self) -> Duration {
@@ -286,9 +293,21 @@ mod tests {
     fn failure_of(script: &str) -> String {
         let mut command = Command::new("/bin/sh");
         command.args(["-c", script, "rsh"]);
-        let mut link = Link::start(command, Duration::from_millis(300)).unwrap();
+        let patience = Duration::from_millis(if script.contains("sleep") { 300 } else { 60_000 });
+        let mut link = Link::start(command, patience).unwrap();
         assert!(link.write_all(&vec![0; 1 << 20]).is_err());
         link.answer().err().unwrap().to_string()
+    }
+
+    #[test]
+    fn a_far_end_that_says_it_is_busy_is_waited_for() {
+        let mut command = Command::new("/bin/sh");
+        command.args([
+            "-c",
+            r#"for _ in $(seq 15); do echo '"busy"'; sleep 0.1; done; echo '"done"'"#,
+        ]);
+        let mut link = Link::start(command, Duration::from_secs(1)).unwrap();
+        assert!(matches!(link.answer(), Ok(Answer::Done)));
     }
 
     #[test]

@@ -74,3 +74,45 @@ fn permit(request: TransferRequest) -> Result<TransferRequest> {
         Forget(_) | Receive(_) | Abandon | Anchor { .. } => bail!(ONLY_SENDS),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::transfer::HEARTBEAT;
+
+    /// Notes what it is asked, and is slow to list.
+    struct Recorder(Vec<TransferRequest>);
+
+    impl Source for Recorder {
+        fn ask_into(
+            &mut self,
+            request: TransferRequest,
+            _: &mut dyn Write,
+        ) -> Result<io::Result<Answer>> {
+            if matches!(request, TransferRequest::List) {
+                std::thread::sleep(HEARTBEAT * 3 / 2);
+            }
+            self.0.push(request);
+            Ok(Ok(Answer::Done))
+        }
+    }
+
+    #[test]
+    fn only_a_sources_requests_reach_the_daemon() {
+        let requests = r#""Abandon"
+            {"Forget": "other"}
+            {"Receive": {"rolls_back": true, "lock": null, "is_resumable": false}}
+            {"Anchor": {"destination": 1, "sent": null, "sending": 1}}
+            {"Track": {"pool": "1", "name": "a", "alias": 7, "is_up_to_date": false}}
+            "List"
+            nonsense
+            "List"
+        "#;
+        let (mut source, mut output) = (Recorder(Vec::new()), Vec::new());
+        assert!(serve(&mut source, requests.as_bytes(), &mut output).is_err());
+        use TransferRequest::{List, Track};
+        assert!(matches!(source.0[..], [Track(Tracking { alias: None, .. }), List]));
+        let output = String::from_utf8(output).unwrap();
+        assert!(output.matches("failed").count() == 5 && output.contains("busy"), "{output}");
+    }
+}

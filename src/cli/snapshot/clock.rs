@@ -43,9 +43,12 @@ impl Calendar {
         }
     }
 
-    /// What the clock showed before a leap forward that may yet turn out to be a fault.
-    pub fn leapt_from(&self) -> Option<Duration> {
-        self.jump_within(DOUBT_TIME).filter(|jump| jump.from < jump.to).map(|jump| jump.from)
+    /// The middle of a leap forward that may yet turn out to be a fault. Snapshots that another
+    /// machine has dated since lie before it too.
+    pub fn mid_leap(&self) -> Option<Duration> {
+        self.jump_within(DOUBT_TIME)
+            .filter(|jump| jump.from < jump.to)
+            .map(|jump| (jump.from + jump.to) / 2)
     }
 
     pub fn warn(&self) {

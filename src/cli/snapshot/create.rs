@@ -64,6 +64,18 @@ pub fn parse_lock(text: &str) -> Result<Duration, &'static str> {
         .ok_or("give a number and a unit, such as 12h, 30d or 6months, from 1s to 100y")
 }
 
+/// Brings in what programs have stored through shared maps, and warns if some was refused.
+pub fn save_mapped_pages(target: &mut Target, mountpoint: &Path) -> Result<()> {
+    let (mountpoint, _) = target::find_mount(mountpoint)?;
+    if let Err(error) = fuse::fetch_pages(&mountpoint, || target.call(Request::Sync).map(drop))? {
+        output::warn(format!(
+            "some pages written through mmap were not saved ({error}); check `twillfs status`, and \
+             write those files again"
+        ));
+    }
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -76,16 +88,4 @@ mod tests {
             assert!(parse_lock(slip).is_err(), "{slip}");
         }
     }
-}
-
-/// Brings in what programs have stored through shared maps, and warns if some was refused.
-pub fn save_mapped_pages(target: &mut Target, mountpoint: &Path) -> Result<()> {
-    let (mountpoint, _) = target::find_mount(mountpoint)?;
-    if let Err(error) = fuse::fetch_pages(&mountpoint, || target.call(Request::Sync).map(drop))? {
-        output::warn(format!(
-            "some pages written through mmap were not saved ({error}); check `twillfs status`, and \
-             write those files again"
-        ));
-    }
-    Ok(())
 }

@@ -7,10 +7,10 @@ mod diff;
 mod list;
 mod lock;
 mod name;
-mod prune;
+pub(super) mod prune;
 mod rename;
 mod restore;
-mod retention;
+pub(super) mod retention;
 mod rollback;
 
 use std::ops::Deref;

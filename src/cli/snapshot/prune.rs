@@ -92,7 +92,7 @@ impl Pruning {
     pub fn of(target: &mut Target, retention: &Retention) -> Result<Pruning> {
         let all = snapshots(target, false)?;
         let calendar = Calendar::of(&all);
-        let wanted = retention.wanted(&calendar.dated, calendar.now, calendar.leapt_from());
+        let wanted = retention.wanted(&calendar.dated, calendar.now, calendar.mid_leap());
         let (snapshot_count, newest) = (all.len(), all.last().map(|newest| newest.id));
         let (mut doomed, mut spared) = (Vec::new(), Vec::new());
         for snapshot in all.iter().filter(|snapshot| snapshot.date_in_name().is_some()) {

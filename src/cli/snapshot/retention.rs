@@ -96,13 +96,13 @@ impl Retention {
         self.rules().iter().any(|&(count, _)| count > 0)
     }
 
-    /// `all` is in the pool's order. `leapt_from` is what the clock showed before a leap that is
+    /// `all` is in the pool's order. `mid_leap` is a time that the clock has leapt over, if that is
     /// still in doubt.
     pub fn wanted(
         &self,
         all: &[Dated],
         now: Duration,
-        leapt_from: Option<Duration>,
+        mid_leap: Option<Duration>,
     ) -> BTreeMap<SnapshotId, Ground> {
         let mut by_date = all.to_vec();
         by_date.sort_unstable_by_key(|one| std::cmp::Reverse((one.date, one.id)));
@@ -118,7 +118,7 @@ impl Retention {
         if goes_far_back(all) || all.windows(2).any(steps_back) {
             readings.push((&by_order, Ground::Order));
         }
-        readings.extend(leapt_from.map(|time| (up_to(time).1, Ground::Leap)));
+        readings.extend(mid_leap.map(|time| (up_to(time).1, Ground::Leap)));
 
         let mut wanted = BTreeMap::new();
         for (newest_first, ground) in readings {
@@ -192,10 +192,10 @@ mod tests {
     }
 
     /// The days that `--keep-daily 2` keeps of these, in the pool's order.
-    fn two_daily(days: &[u64], today: u64, leapt_from: Option<u64>) -> Vec<(u64, Ground)> {
+    fn two_daily(days: &[u64], today: u64, mid_leap: Option<u64>) -> Vec<(u64, Ground)> {
         let all = history(days.iter().copied().map(day));
         let retention = Retention { keep_daily: 2, ..Retention::default() };
-        let wanted = retention.wanted(&all, day(today), leapt_from.map(day));
+        let wanted = retention.wanted(&all, day(today), mid_leap.map(day));
         wanted.into_iter().map(|(id, ground)| (days[id as usize], ground)).collect()
     }
 
@@ -228,7 +228,7 @@ mod tests {
         let after_1970 = [(5001, Rule), (2, Order), (5005, Rule)];
         assert_eq!(two_daily(&[5000, 5001, 0, 1, 2, 5005], 5005, None), after_1970);
         let in_a_leap = [(5001, Leap), (5002, Leap), (9000, Rule), (9001, Rule)];
-        assert_eq!(two_daily(&[5000, 5001, 5002, 9000, 9001], 9001, Some(5002)), in_a_leap);
+        assert_eq!(two_daily(&[5000, 5001, 5002, 9000, 9001], 9001, Some(7000)), in_a_leap);
         // A clock that is a little slow shows in the times taken.
         assert_eq!(two_daily(&[11, 12, 13, 10], 13, None), [(12, Rule), (13, Rule), (10, Order)]);
     }

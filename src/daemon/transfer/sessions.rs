@@ -154,6 +154,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_receiver_is_not_busy_while_it_waits_for_its_peer() {
+        let (sessions, (socket, mut sender)) = (Sessions::default(), UnixStream::pair().unwrap());
+        let session = sessions.open(&socket).unwrap();
+        session.beat();
+        *session.peer.awaited_since.lock() = Some(Instant::now() - HEARTBEAT);
+        session.beat();
+        session.peer.end();
+        assert_eq!(io::read_to_string(&mut sender).unwrap(), "\"busy\"\n");
+    }
+
+    #[test]
     fn only_a_receiver_that_waits_for_a_silent_peer_gives_way() {
         let sessions = Sessions::default();
         let [(first, _sender), (second, _other)] = [(); 2].map(|()| UnixStream::pair().unwrap());

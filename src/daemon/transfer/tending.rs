@@ -12,14 +12,15 @@ use super::{hex, snapshot_with};
 use crate::control::transfer::{Answer, Blocks, ReplicaRequest};
 use crate::fs::Filesystem;
 use crate::fs::transfer::{Failure, MOST_REFILLED_BLOCKS, Terms};
-use crate::volume::{BLOCK_BYTES, Version};
+use crate::text::plain;
+use crate::volume::{Anchor, BLOCK_BYTES, Version};
 
 /// So many fit an answer.
 const MOST_LOST_RUNS: usize = 65_536;
 
 pub(super) fn answer(
     filesystem: &Filesystem,
-    _session: &Session<'_>,
+    session: &Session<'_>,
     terms: Terms,
     request: ReplicaRequest,
     input: &mut impl Read,
@@ -31,8 +32,18 @@ pub(super) fn answer(
             Answer::Same(filesystem.has_files_of(id)?)
         }
         _ if !terms.rolls_back => bail!("that needs `twillfs receive --rollback`"),
-        ReplicaRequest::RollBack(_) => {
-            bail!("its files have changed; take a snapshot on the source, and send that")
+        ReplicaRequest::RollBack(guid) => {
+            let id = snapshot_with(filesystem, &guid)?;
+            // The next stream builds on it.
+            filesystem.volume().anchor(Anchor::Received, id)?;
+            let kept_in = filesystem.roll_back(id, &filesystem.keeper_name(), session)?;
+            if let Some(keeper) = &kept_in {
+                log::info!(
+                    "rolled back for a sender; the files from before are in {}",
+                    plain(keeper)
+                );
+            }
+            Answer::RolledBack { kept_in }
         }
         ReplicaRequest::ListLost(guids) => Answer::Lost(list_lost(filesystem, guids)?),
         ReplicaRequest::Refill { lost, checksum } => {

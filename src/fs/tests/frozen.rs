@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::volume::{Anchor, Compression, Label};
+use crate::volume::{Anchor, Bases, Compression, Label, Replica};
 
 impl Fixture {
     /// The minor and the value of each committed record with this major.
@@ -46,6 +46,26 @@ fn the_clock_and_a_locks_term_have_the_documented_bytes() {
     let clock = [&time(now)[..], &time(now), &[0, 0]].concat();
     let term = [&guid[..], &time(now), &time(now + Duration::from_secs(9))].concat();
     assert_eq!(fs.stored(Table::Filesystem, 1), [(0, clock), (1, term)]);
+}
+
+#[test]
+fn a_replica_has_the_documented_bytes_and_takes_over_only_its_own_old_anchors() {
+    let fs = Fixture::new();
+    let volume = fs.volume();
+    let [a, b] = ["a", "b"].map(|name| fs.take_snapshot(fs.new_label(name, None)).unwrap().id);
+    let track = |number, sent| {
+        let (state, up_to_date) = (Some("failed".into()), Some((Duration::new(3, 4), "a".into())));
+        let replica = Replica { pool: Some(9), name: "x".into(), state, up_to_date };
+        volume.track_replica((number, Some(1)), replica, Bases { sent: Some(sent), sending: None })
+    };
+    volume.anchor(Anchor::Sent(1), a).unwrap();
+    track(9, b).unwrap();
+    let record = [&[1, 9, 1, b'x', 1, 6][..], b"failed", &[1, 3, 4, 1, b'a']].concat();
+    assert_eq!(fs.stored(Table::Filesystem, 2), [(9, record)]);
+    assert_eq!(volume.anchored().unwrap(), [a, b].into());
+    [a, b].into_iter().for_each(|sent| track(8, sent).unwrap());
+    assert_eq!(volume.anchored().unwrap(), [b].into());
+    assert_eq!((10..300).find(|&number| track(number, b).is_err()), Some(10 + 254));
 }
 
 #[test]

@@ -176,7 +176,7 @@ fn cloning_a_huge_hole_under_a_snapshot_costs_only_what_the_file_has() {
     let mut site = Site::new("evenodd", 4);
     let [sparse, copy] = ["sparse", "copy"].map(|name| site.try_create(name).unwrap());
     let (middle, last) = (1 << 50, i64::MAX as u64 - 1);
-    [middle, last].iter().for_each(|&at| _ = site.fs.write(sparse, at, b"x").unwrap());
+    [middle, last].iter().for_each(|&at| site.fs.write(sparse, at, b"x").unwrap());
     site.fs.write(copy, 1 << 40, b"y").unwrap();
     let kept = in_snapshot(copy, site.snapshot().id);
     let ((), audit) = Audit::of(|| {

@@ -91,6 +91,17 @@ fn the_time_that_a_sender_claims_does_not_shorten_a_lock() {
 }
 
 #[test]
+fn years_with_no_new_snapshot_count_for_a_lock() {
+    let mut site = Site::new("xor", 3);
+    let id = site.take_locked("archive", 6 * YEAR_DAYS as u32 + 10);
+    for _ in 0..6 {
+        site.host.advance(YEAR_DAYS as u32 * DAY);
+        site.remount();
+    }
+    assert_eq!(site.days_until_deleted(id), 10);
+}
+
+#[test]
 fn locking_again_only_ever_lengthens() {
     for error in [0, -50 * YEAR_DAYS, 20 * YEAR_DAYS] {
         for (again, expected) in [(5, 30), (40, 40)] {

@@ -52,7 +52,8 @@ impl Clock {
         if passed > LEAP {
             passed = Duration::ZERO;
         }
-        if passed != step {
+        // A smaller step may make up for a setback, or only follow a correction.
+        if step > LEAP {
             next.last_jump = Some(jump);
         }
         Clock { read: now, steady: self.steady + passed, ..next }

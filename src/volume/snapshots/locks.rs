@@ -19,6 +19,8 @@ pub(super) const CLOCK_KEY: Key = Key::new(Table::Filesystem, 1, 0);
 /// The most for the clock's record, and for a term's.
 pub(super) const CLOCK_BYTES: u64 = 192;
 pub(super) const TERM_BYTES: u64 = 64;
+/// The clock is saved at least this often, so that years with no new snapshot do not look like a leap.
+const STALE: Duration = Duration::from_secs(30 * 86_400);
 
 /// Part of the disk format.
 #[derive(Serialize, Deserialize)]
@@ -116,7 +118,7 @@ impl Volume {
         })
     }
 
-    /// If the clock has jumped, saves that, so that locks count on from here. A pool that cannot
+    /// If the clock has jumped or gone far, saves that, so that locks count on from here. A pool that cannot
     /// save it finds the same jump the next time, which only keeps them longer.
     pub fn note_clock(&self) {
         let note = || -> Result<()> {
@@ -140,15 +142,16 @@ impl Volume {
         }
     }
 
-    /// The clock, and the terms that locks lack. Empty while the wall clock alone is right.
+    /// The clock, and the terms that locks lack. Empty while what is saved will do.
     fn clock_news(&self) -> Result<Changes> {
         let (reading, mut records) = (self.read_clock()?, Changes::new());
-        let mut is_needed = reading.clock.last_jump != reading.saved.last_jump;
+        let has_jumped = reading.clock.last_jump != reading.saved.last_jump;
+        let mut is_needed = has_jumped || reading.now > reading.saved.read + STALE;
         for snapshot in self.snapshots() {
             let Some(until) = snapshot.label.locked_until else { continue };
             let term = reading.implied_term(&snapshot.label, until);
             let is_doubted = !term.since.is_zero();
-            let matters = is_doubted || (is_needed && term.steady_end > reading.saved.steady);
+            let matters = is_doubted || (has_jumped && term.steady_end > reading.saved.steady);
             if matters && self.saved_term(&snapshot)?.is_none() {
                 records.insert(term_key(snapshot.id), Some(codec::encode(&term)));
             }

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use super::{SnapshotId, Version};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Records, Table};
+use crate::runs::Runs;
 use crate::volume::extents::{self, EXTENT_BYTES, Extent};
 use crate::volume::numbers::CONTAINER;
 use crate::volume::{Change, DataChange, Volume, damage, handover, hidden_file};
@@ -58,8 +59,11 @@ impl Volume {
     pub fn refill(&self, version: Version, refills: &[Refill]) -> Result<u64> {
         let count = refills.len() as u64;
         // Room as for new blocks of a file that has none.
-        let data =
-            DataChange { file: hidden_file(0), zeros: Vec::from([0..count]), ..Default::default() };
+        let data = DataChange {
+            file: hidden_file(0),
+            zeros: Runs::from(0..count).into(),
+            ..Default::default()
+        };
         let change = Change { data: Some(data), ..Change::default() };
         let admission =
             self.reserve_for(&change, count * (2 * EXTENT_BYTES + damage::MOVE_BYTES))?;

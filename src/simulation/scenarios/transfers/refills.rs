@@ -1,4 +1,4 @@
-//! Lost blocks that come back from the source, and zeros that must not swell a replica.
+//! Keeping a replica like its source: in its lost blocks, its live files and its size.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +11,7 @@ use crate::disk::sim::SimHost;
 use crate::fs::{Allocation, Kind, ROOT};
 use crate::pool::{CreateOptions, PoolState};
 use crate::simulation::rig::encryption;
-use crate::volume::{Compression, Version};
+use crate::volume::{Change, Compression, DataChange, Version};
 
 fn site(seed: u64, compression: Compression, is_encrypted: bool) -> Site {
     let options = CreateOptions { encryption: is_encrypted.then(encryption), ..creation("xor") };
@@ -128,6 +128,24 @@ fn a_last_block_is_not_refilled_from_a_pool_that_has_less_of_it() {
     assert_eq!(first.refill_from(&second, &["short"], |_| {}), 9);
     let long = crate::fs::in_snapshot(first.inode("file"), first.id_of("long"));
     assert!(first.fs.read(long, 39_000, 1000).is_err());
+}
+
+#[test]
+fn live_files_are_a_snapshots_only_if_their_bytes_are() {
+    let site = site(1, Compression::Off, false);
+    let file = site.add_file("file", &text(3 * BLOCK));
+    let id = site.take("one");
+    // Below the filesystem, so that no time in the inode gives it away.
+    let is_same_after = |punch, bytes: Option<&[u8]>| {
+        let writes = Vec::from_iter(bytes.map(|bytes| (0, Bytes::copy_from_slice(bytes))));
+        let data =
+            DataChange { file, size_bytes: 3 * BLOCK as u64, punch, writes, ..Default::default() };
+        site.pool.volume().apply(Change { data: Some(data), ..Change::default() }).unwrap();
+        site.fs.has_files_of(Some(id)).unwrap()
+    };
+    assert!(!is_same_after(None, Some(&[1; BLOCK])));
+    assert!(is_same_after(None, Some(&text(BLOCK))));
+    assert!(!is_same_after(Some(1..2), None));
 }
 
 #[test]
