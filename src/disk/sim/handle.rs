@@ -8,7 +8,7 @@ use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
 use super::drive::{Drive, HandleId};
-use super::{DriveId, Machine, Shared, SimHost};
+use super::{Digest, DriveId, Machine, Shared, SimHost};
 use crate::disk::{BANDS_PER_FOLDER, BandId, Disk, FileId, Latency, Space};
 
 pub(super) struct Handle {
@@ -63,6 +63,7 @@ impl Handle {
         is_direct: bool,
     ) -> io::Result<usize> {
         let mut machine = self.enter(Call::Look)?;
+        Digest::note_read();
         let drive = &mut machine.drives[self.drive];
         let (failed_before, delay) = (drive.failed_reads, drive.ailments.failure_delay);
         let result = drive.read(file, offset, buffers, is_direct);
@@ -114,12 +115,15 @@ impl Disk for Handle {
 
     fn write(&self, file: FileId, offset: u64, parts: &[Bytes]) -> io::Result<()> {
         let length = parts.iter().map(|part| part.len() as u64).sum();
+        Digest::note(("write", self.drive, file, offset));
+        Digest::note_parts(parts);
         let machine = &mut *self.enter_with_room(file, offset, length)?;
         log::trace!("drive {}: write {file:?} at {offset}: {length}", self.drive);
         machine.drives[self.drive].write(self.id, (file, offset), parts, &mut machine.rng)
     }
 
     fn allocate(&self, file: FileId, length_bytes: u64) -> io::Result<()> {
+        Digest::note(("allocate", self.drive, file, length_bytes));
         let mut machine = self.enter_with_room(file, 0, length_bytes)?;
         log::trace!("drive {}: allocate {file:?}: {length_bytes}", self.drive);
         let drive = &mut machine.drives[self.drive];
@@ -128,17 +132,20 @@ impl Disk for Handle {
     }
 
     fn set_length(&self, file: FileId, length_bytes: u64) -> io::Result<()> {
+        Digest::note(("set length", self.drive, file, length_bytes));
         self.enter(Call::Change)?.drives[self.drive].change(self.id, file).set_length(length_bytes);
         Ok(())
     }
 
     fn remove(&self, file: FileId) -> io::Result<()> {
+        Digest::note(("remove", self.drive, file));
         self.enter(Call::Change)?.drives[self.drive].remove(self.id, file);
         log::trace!("drive {}: remove {file:?}", self.drive);
         Ok(())
     }
 
     fn flush(&self) -> io::Result<()> {
+        Digest::note(("flush", self.drive));
         let result = self.enter(Call::Flush)?.drives[self.drive].flush(self.id);
         log::trace!("drive {}: flush: {result:?}", self.drive);
         result

@@ -1,6 +1,7 @@
 //! A simulated machine: drives, mountpoints, a clock and a power switch, all driven by one seed.
 
 mod counts;
+mod digest;
 mod drive;
 mod file;
 mod handle;
@@ -19,6 +20,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::io::Errno;
 
 pub use self::counts::Counts;
+pub use self::digest::Digest;
 use self::drive::HandleId;
 pub use self::drive::{Ailments, Drive, Files};
 pub use self::file::Loss;

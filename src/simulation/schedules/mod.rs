@@ -18,6 +18,7 @@ use std::panic::catch_unwind;
 
 use self::world::{Check, Tally, Violation, World};
 use super::chosen_seeds;
+use crate::disk::sim::Digest;
 use crate::sabotage::Omit;
 use crate::stripe::Audit;
 
@@ -38,6 +39,16 @@ fn audited(run: impl FnOnce() -> Check<Tally>) -> Check<Tally> {
     })
 }
 
+/// Prints the seed's digest if `TWILLFS_DIGESTS` is set.
+fn digested(seed: u64, run: fn(u64) -> Check<Tally>) -> Check<Tally> {
+    if std::env::var_os("TWILLFS_DIGESTS").is_none() {
+        return run(seed);
+    }
+    let (tally, Digest { hash, reads }) = Digest::of(|| run(seed));
+    println!("digest {seed} {hash:016x} {reads}");
+    tally
+}
+
 /// Runs the schedules of the chosen seeds. With the usual ones, each `rare` event must happen
 /// often enough, since a schedule that never gets anywhere would pass too.
 fn run_schedules(usual: Range<u64>, run: fn(u64) -> Check<Tally>, rare: &[&str]) {
@@ -49,7 +60,7 @@ fn run_schedules(usual: Range<u64>, run: fn(u64) -> Check<Tally>, rare: &[&str])
     let share = |thread: usize| {
         let (mut tally, mut failures) = (Tally::default(), Vec::new());
         for seed in seeds.clone().skip(thread).step_by(threads) {
-            match catch_unwind(|| audited(|| run(seed))) {
+            match catch_unwind(|| audited(|| digested(seed, run))) {
                 Ok(Ok(counts)) => tally.add(counts),
                 Ok(Err(violation)) => failures.push(format!("seed {seed}: {violation:?}")),
                 Err(_) => failures.push(format!("seed {seed}: panicked")),
@@ -187,8 +198,21 @@ fn leaving_out_the_flush_of_the_index_is_caught() {
 
 #[test]
 fn a_seed_decides_its_whole_schedule() {
-    for seed in 0..5 {
-        let [first, second] = [(); 2].map(|()| World::new(seed, None).run());
+    let families: [fn(u64) -> Check<Tally>; 3] =
+        [|seed| World::new(seed, None).run(), replicas::run, rewinding::run];
+    for (run, seed) in families.into_iter().flat_map(|run| (0..5).map(move |seed| (run, seed))) {
+        let [first, second] = [(); 2].map(|()| Digest::of(|| run(seed)));
         assert_eq!(first, second);
     }
+}
+
+#[test]
+fn a_flush_that_is_left_out_changes_the_digest() {
+    let digest = |omit| {
+        let mut world = World::new(0, omit);
+        Digest::of(|| (0..3).try_for_each(|_| world.change_contents().and_then(|()| world.sync())))
+    };
+    let (whole, without) = (digest(None), digest(Some(Omit::JournalFlush)));
+    assert_eq!([whole.0, without.0], [Ok(()), Ok(())]);
+    assert_ne!(whole.1.hash, without.1.hash);
 }

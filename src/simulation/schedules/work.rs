@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::model::{Model, Node};
 use super::world::{Check, Violation, World, require};
+use crate::disk::sim::Digest;
 use crate::error::Error as PoolError;
 use crate::fs::{
     self, Allocation, InodeId, Kind, NewInode, Owner, ROOT, RenameMode, SetAttributes, XattrMode,
@@ -22,6 +23,7 @@ impl World {
         result: fs::Result<T>,
         change: impl FnOnce(&mut Model, T),
     ) -> Check {
+        Digest::note(result.as_ref().map(|_| ()).map_err(fs::Error::errno));
         match result {
             Ok(value) => {
                 let mut model = self.model().clone();

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use super::model::Model;
 use super::snapshots::Snapshots;
-use crate::disk::sim::{DriveId, Files, SimHost};
+use crate::disk::sim::{Digest, DriveId, Files, SimHost};
 use crate::pool::{CreateOptions, Options, Pool};
 use crate::sabotage::Omit;
 use crate::simulation::rig::{Rig, encryption, homes};
@@ -247,6 +247,7 @@ impl World {
 
     pub fn note(&mut self, event: &'static str, detail: impl std::fmt::Debug) {
         log::debug!("{event} {detail:?}");
+        Digest::note((event, detail));
         self.tally.add_to(event, 1);
     }
 
