@@ -134,3 +134,16 @@ impl State {
         self.marks.insert((file, block), mark);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_that_fails_everywhere_takes_only_so_much_memory() {
+        let (bad, most) = (BadBlocks::new(Duration::ZERO), MOST_REMEMBERED as u64);
+        (0..most + 10).for_each(|block| bad.note_failed(FileId::Band(BandId(0)), block));
+        assert_eq!(bad.state.lock().marks.len(), MOST_REMEMBERED);
+        assert_eq!(bad.take_finds().count, most);
+    }
+}

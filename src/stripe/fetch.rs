@@ -33,6 +33,8 @@ pub struct Load {
     pub cells: Vec<Option<Bytes>>,
     /// Cells that their own disk did not have right.
     pub faults: Vec<(Cell, Fault)>,
+    /// Those of them that are all zeros, as if never written.
+    pub blank: Vec<Cell>,
     /// Disks known to be behind on this stripe.
     pub distrusted: Vec<DiskId>,
     pub decoded: bool,
@@ -73,6 +75,7 @@ impl Load {
             origin: Origin::default(),
             cells,
             faults: Vec::new(),
+            blank: Vec::new(),
             distrusted: Vec::new(),
             decoded: false,
             is_forged: false,
@@ -195,6 +198,8 @@ impl Load {
         failed[request.cell] |= 1 << request.source;
         if own {
             self.faults.push((request.cell, fault));
+            let is_blank = fault == Fault::Mismatch && block == *ZERO_BLOCK;
+            self.blank.extend(is_blank.then_some(request.cell));
         }
     }
 }

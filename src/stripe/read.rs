@@ -123,7 +123,10 @@ impl Stripes {
         let Stripe { band, index, .. } = &load.stripe;
         let behind =
             stale::disks_behind(&*self.store, &self.disks, band, *index).unwrap_or_default();
-        let faults = load.faults.iter().map(|&(cell, fault)| (band.disk_of(cell), fault));
+        // A rebuild leaves blank what it cannot solve, which is no fault of the new disk.
+        let is_unsolved = |cell| !load.is_complete() && load.blank.contains(cell);
+        let faults = load.faults.iter().filter(|(cell, _)| !is_unsolved(cell));
+        let faults = faults.map(|&(cell, fault)| (band.disk_of(cell), fault));
         faults.filter(|(disk, _)| !behind.contains(disk)).collect()
     }
 

@@ -219,3 +219,20 @@ fn what_is_read_ahead_is_in_the_cache() {
         assert!(disk.read_cached(BAND, 1 << 20, &mut [IoSliceMut::new(&mut bytes)]), "{kind}");
     }
 }
+
+#[test]
+fn a_direct_read_sees_unflushed_writes_and_the_end_of_the_file_with_or_without_o_direct() {
+    let point = tempdir().unwrap();
+    let mount = Command::new("mount").args(["-t", "ramfs", "ramfs"]).arg(point.path()).output();
+    let has_mounted = mount.is_ok_and(|output| output.status.success());
+    let without = if has_mounted { Some(Mounted(point)) } else { skip("root") };
+    for mounted in [formatted("ext4"), without].iter().flatten() {
+        let (disk, mut found) = (open(mounted.0.path()), vec![0; 3 << 12]);
+        let missing = disk.read_direct(BAND, 0, &mut found).unwrap_err();
+        assert_eq!(missing.kind(), std::io::ErrorKind::NotFound);
+        let bytes = Vec::from_iter((0..9000).map(|index| (index % 251) as u8));
+        disk.write(BAND, 0, &[bytes.clone().into()]).unwrap();
+        let length = disk.read_direct(BAND, 4096, &mut found).unwrap();
+        assert!(found[..length] == bytes[4096..]);
+    }
+}

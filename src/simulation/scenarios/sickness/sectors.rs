@@ -163,6 +163,30 @@ fn slow_sectors_that_outlast_the_timeout_together_end_no_rebuild_and_cost_only_t
         assert_eq!(lost, site.bad_pages_left());
         assert_eq!(site.repair.outcome(JobKind::Rebuild).unwrap().lost_blocks, lost as u64);
         assert!(site.failed_reads() <= 2 * lost as u64 + 2, "{}", site.failed_reads());
+        assert_eq!(site.blamed(), [SICK]);
+
+        // The drive would go on believing its failures for a while, but a scrub asks again.
+        site.drive(SICK, |drive| drive.ailments.bad_pages.clear());
+        assert_eq!(site.scrub().lost_blocks, 0);
+        site.assert_whole();
+    });
+}
+
+#[test]
+fn a_disk_that_dies_while_its_bad_sectors_are_sought_has_no_block_written_off() {
+    with_workers(|site| {
+        site.spoil(1, 1);
+        site.drive(SICK, |drive| drive.ailments.failure_delay = DELAY);
+        std::thread::scope(|scope| {
+            scope.spawn(|| site.scrub());
+            while site.failed_reads() < 2 {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            site.drive(SICK, |drive| drive.ailments.dead = true);
+        });
+        // More errors would be its sound blocks.
+        assert!(site.state_of(SICK) == DiskState::Faulted && site.status_of(SICK).read_errors <= 2);
+        site.verify();
     });
 }
 
