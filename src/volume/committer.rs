@@ -23,6 +23,8 @@ pub(super) struct Desk {
     pub scope: Scope,
     /// While files are being changed, the background frees no more garbage before then.
     pub garbage_rests_until: Duration,
+    /// Reserved, so that writers leave alone a band that a repack has yet to give back.
+    pub lent_blocks: u64,
 }
 
 impl Volume {

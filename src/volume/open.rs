@@ -127,7 +127,7 @@ impl Volume {
         self.stripes.remove_doomed_files()?;
         *self.access.write() = Access::ReadWrite;
         committer.recount_ruined_gaps();
-        if let Err(error) = committer.repay_after_crash() {
+        if let Err(error) = committer.repay_unfinished() {
             log::warn!("a band that was lent to a repack stays in use: {error}");
         }
         Ok(())

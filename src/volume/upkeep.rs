@@ -46,8 +46,9 @@ impl Volume {
                 self.pending.note_activity(now.saturating_sub(TIDY_AFTER));
             }
         } else if let Some(since) = due.untidy_since.filter(|&since| now >= since + TIDY_AFTER) {
-            let committer = self.lock()?;
+            let mut committer = self.lock()?;
             self.pending.note_tidy(since);
+            committer.repay_held()?;
             committer.tidy()?;
         }
         if self.disks.owes_labels() {

@@ -12,6 +12,9 @@ use crate::meta::Changes;
 use crate::stripe::{Band, Claim, Edit, Scope};
 use crate::volume::{Committer, Effect, Moved};
 
+/// A loan is of one band or two, but later ones may have been made and released since.
+const LAST_BANDS: u32 = 8;
+
 /// Where a step's blocks come from.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Room {
@@ -52,6 +55,7 @@ impl Committer<'_> {
     /// Runs a step of a chunk or two on a loan. It must free more blocks than it stores, or there
     /// would be nowhere to move them to. False if the loan cannot be had, or would not help.
     pub(super) fn with_loan(&mut self, step: impl FnOnce(&Self) -> Result<bool>) -> Result<bool> {
+        self.repay_held()?;
         let volume = self.volume;
         let (space, first_lent) = (&volume.space, volume.ledger().next_band);
         if space.unpromised_blocks().0 >= 2 * CHUNK_BLOCKS || !space.grow(Claim::Pool)? {
@@ -62,28 +66,45 @@ impl Committer<'_> {
         let stepped = self.save(Changes::new()).and_then(|()| step(self));
         let reclaimed = self.reclaim();
         space.unreserve(held_blocks);
-        reclaimed.and_then(|()| self.repay(first_lent)).and(stepped)
+        let repaid = reclaimed.and_then(|()| self.repay(first_lent));
+        self.hold_if_failed(repaid).and(stepped)
     }
 
-    /// Gives back the bands of a loan that a crash cut short, before any writer can fill them. They
+    /// Keeps writers out of a band that could not be given back, as when too many disks have left.
+    fn hold_if_failed(&mut self, repaid: Result<()>) -> Result<()> {
+        repaid.inspect_err(|_| self.desk.lent_blocks += self.volume.space.reserve_rest())
+    }
+
+    /// Tries again to give such a band back.
+    pub(in crate::volume) fn repay_held(&mut self) -> Result<()> {
+        if self.desk.lent_blocks == 0 {
+            return Ok(());
+        }
+        self.save(Changes::new())?;
+        self.volume.space.unreserve(std::mem::take(&mut self.desk.lent_blocks));
+        let repaid = self.repay_unfinished();
+        self.hold_if_failed(repaid)
+    }
+
+    /// Gives back the bands of a loan that was cut short, before any writer can fill them. They
     /// are the newest, have next to nothing in them, and lie in the room for moving bands.
-    pub(in crate::volume) fn repay_after_crash(&mut self) -> Result<()> {
+    pub(in crate::volume) fn repay_unfinished(&mut self) -> Result<()> {
         let volume = self.volume;
         if !volume.has_had_chunks() || volume.lacks_key() {
             return Ok(());
         }
-        let mut next = volume.ledger().next_band;
-        while let Some(newest) = next.0.checked_sub(1).map(BandId)
-            && let Some(band) = volume.next_band(newest)?
+        let (mut newest, mut from) =
+            (Vec::new(), volume.ledger().next_band.0.saturating_sub(LAST_BANDS));
+        while let Some(band) = volume.next_band(BandId(from))? {
+            from = band.id.0 + 1;
+            newest.push(band);
+        }
+        while let Some(band) = newest.pop()
             && volume.space.takes_moving_room(&band)
             && volume.live_blocks(band.id)? <= 2 * CHUNK_BLOCKS
         {
             self.reclaim()?;
-            self.repay(newest)?;
-            if volume.next_band(newest)?.is_some() {
-                break;
-            }
-            next = newest;
+            self.repay(band.id)?;
         }
         Ok(())
     }

@@ -27,16 +27,37 @@ fn repacks_on_a_full_pool_leave_the_room_for_moving_bands() {
     site.verify();
 }
 
-#[test]
-fn a_power_cut_during_a_repack_on_a_full_pool_loses_nothing() {
+/// Its next repack needs a loan.
+fn full_with_a_half_dead_chunk() -> Site {
     let mut site = compressing();
     (0..32).for_each(|index| site.write_text(&index.to_string(), 0, BLOCK));
     site.rest();
     site.fill_up("filler");
     (4..32).for_each(|index| site.delete(&index.to_string()));
     site.sync();
+    while site.pool.volume().free_shared().unwrap() {}
+    site
+}
+
+#[test]
+fn writers_do_not_keep_a_band_that_was_lent_when_too_many_disks_failed() {
+    let mut site = full_with_a_half_dead_chunk();
+    let capacity = capacity_blocks(&site);
+    site.pool.volume().checkpoint().unwrap();
+    let holders = site.holders();
+    holders.iter().for_each(|&disk| site.drive(disk, |drive| drive.ailments.failing_writes = 1));
+    assert!(site.pool.volume().repack_some().is_err());
+    holders.iter().for_each(|&disk| site.pool.online(&site.path(disk)).unwrap());
+    assert!(site.try_write("eager", 0, 3 * STRIPE).is_err());
+    site.rest();
+    assert_eq!((capacity_blocks(&site), site.chunk_blocks()), (capacity, (4, 2)));
+    site.verify();
+}
+
+#[test]
+fn a_power_cut_during_a_repack_on_a_full_pool_loses_nothing() {
+    let site = full_with_a_half_dead_chunk();
     let volume = site.pool.volume();
-    while volume.free_shared().unwrap() {}
     let (bands, capacity) = (volume.ledger().next_band, capacity_blocks(&site));
     let moments = site.host.moments_of(|| assert!(volume.repack_some().unwrap()));
     assert!(volume.ledger().next_band > bands && volume.next_band(bands).unwrap().is_none());
