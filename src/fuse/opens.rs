@@ -48,10 +48,11 @@ impl Adapter {
             }
             flags.permit(if how.0 & libc::O_APPEND != 0 { Act::Append } else { Act::Alter })?;
         }
-        // A map may have changed pages that were refused, or that will be.
+        // A map may have changed pages that were refused, or that will be. Before Linux 6.16,
+        // `msync` fails with the first, while others are still on their way.
         let refuses_stores = flags != Flags::NONE || self.filesystem.refuses_changes();
         let is_spoiled =
-            writers.awaits_eviction(inode) || (refuses_stores && writers.may_be_mapped(inode));
+            writers.has_refused_store(inode) || (refuses_stores && writers.may_be_mapped(inode));
         let mut mode = FopenFlags::empty();
         mode.set(FopenFlags::FOPEN_KEEP_CACHE, !is_spoiled);
         // A reader too, for as long as a writer from before the flag can fill the cache. But

@@ -86,10 +86,6 @@ impl Writers {
         self.of(inode).has_refused_store
     }
 
-    pub fn awaits_eviction(&self, inode: InodeId) -> bool {
-        self.of(inode).has(READER)
-    }
-
     /// Whether anybody can put bytes in the file's cached pages.
     pub fn reach_cache(&self, inode: InodeId) -> bool {
         let counts = self.of(inode);
