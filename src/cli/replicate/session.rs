@@ -168,7 +168,7 @@ impl Session<'_> {
         let is_newest = self.all.last().is_some_and(|newest| newest.guid == reached.guid);
         let is_unchecked = self.receiver.introduction.is_none();
         let is_sound = self.state() != Some(PoolState::Failed);
-        self.track(None, is_newest && is_sound && (is_same || is_unchecked))?;
+        self.track(None, is_newest && is_sound && is_same)?;
         ensure!(
             is_same || is_unchecked,
             "{} has the snapshot {name}, but its files have changed since; --rollback keeps them in \

@@ -102,7 +102,7 @@ impl Pruning {
                 _ if snapshot.is_anchored => "replication builds on it",
                 _ if Some(snapshot.id) == newest => "it is the newest snapshot",
                 (Some(Ground::Future), _) => "it is dated in the future",
-                (Some(Ground::Order), _) => "it came after a snapshot with a later date",
+                (Some(Ground::Order), _) => "the order of the dates is in doubt",
                 (Some(Ground::Leap), _) => "the clock has leapt forward since",
                 (None, None) => {
                     doomed.push(snapshot.clone());

@@ -14,7 +14,7 @@ const DAY_SECONDS: u64 = 24 * HOUR_SECONDS;
 const FIRST_WEEK_SECONDS: u64 = 3 * DAY_SECONDS;
 /// Names that were given by hand may be out of order by this much, and still count as they stand.
 const DISORDER: Duration = Duration::from_secs(7 * DAY_SECONDS);
-/// Dates in the future that are further apart than this may come from different clocks.
+/// Dates in doubt that are further apart than this may come from different clocks.
 const ERA_GAP: Duration = Duration::from_secs(366 * DAY_SECONDS);
 
 #[derive(clap::Args, Clone, Copy, Default)]
@@ -53,7 +53,7 @@ pub enum Ground {
     Rule,
     /// It is dated after now, and a rule keeps it among its like.
     Future,
-    /// A rule keeps it if the snapshots count in the order in which the pool got them.
+    /// A rule keeps it if the clock is slow, or in the order in which the pool got the snapshots.
     Order,
     /// A rule keeps it if the clock's leap forward was a fault.
     Leap,
@@ -75,6 +75,10 @@ impl Dated {
 /// Whether some snapshot, of these in the pool's order, is dated far before the one ahead of it.
 pub fn goes_far_back(all: &[Dated]) -> bool {
     all.windows(2).any(|pair| pair[1].date + DISORDER < pair[0].date)
+}
+
+fn eras(newest_first: &[Dated]) -> impl Iterator<Item = &[Dated]> {
+    newest_first.chunk_by(|later, earlier| later.date - earlier.date <= ERA_GAP)
 }
 
 impl Retention {
@@ -109,8 +113,7 @@ impl Retention {
         let up_to = |time| by_date.split_at(by_date.partition_point(|one| one.date > time));
         let (future, past) = up_to(now);
         let mut readings = vec![(past, Ground::Rule)];
-        let eras = future.chunk_by(|later, earlier| later.date - earlier.date <= ERA_GAP);
-        readings.extend(eras.map(|era| (era, Ground::Future)));
+        readings.extend(eras(future).map(|era| (era, Ground::Future)));
 
         let steps_back =
             |pair: &[Dated]| pair[1].date < pair[0].date && pair[1].taken < pair[0].taken;
@@ -118,7 +121,11 @@ impl Retention {
         if goes_far_back(all) || all.windows(2).any(steps_back) {
             readings.push((&by_order, Ground::Order));
         }
-        readings.extend(mid_leap.map(|time| (up_to(time).1, Ground::Leap)));
+        // A slow clock cuts the true history in two.
+        let with_future = eras(&by_date).filter(|era| era[0].date > now);
+        readings.extend(with_future.map(|era| (era, Ground::Order)));
+        let before_leap = mid_leap.map_or(&[][..], |time| up_to(time).1);
+        readings.extend(eras(before_leap).map(|era| (era, Ground::Leap)));
 
         let mut wanted = BTreeMap::new();
         for (newest_first, ground) in readings {
@@ -229,6 +236,8 @@ mod tests {
         assert_eq!(two_daily(&[5000, 5001, 0, 1, 2, 5005], 5005, None), after_1970);
         let in_a_leap = [(5001, Leap), (5002, Leap), (9000, Rule), (9001, Rule)];
         assert_eq!(two_daily(&[5000, 5001, 5002, 9000, 9001], 9001, Some(7000)), in_a_leap);
+        let in_another = two_daily(&[6000, 6001, 5000, 5001, 9000, 9001], 9001, Some(7000));
+        assert_eq!(in_another[2..4], [(5000, Leap), (5001, Leap)]);
         // A clock that is a little slow shows in the times taken.
         assert_eq!(two_daily(&[11, 12, 13, 10], 13, None), [(12, Rule), (13, Rule), (10, Order)]);
     }

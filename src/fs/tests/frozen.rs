@@ -44,7 +44,7 @@ fn the_clock_and_a_locks_term_have_the_documented_bytes() {
     fs.take_snapshot(label).unwrap();
     let time = |time: Duration| crate::codec::encode(&(time.as_secs(), time.subsec_nanos()));
     let clock = [&time(now)[..], &time(now), &[0, 0]].concat();
-    let term = [&guid[..], &time(now), &time(now + Duration::from_secs(9))].concat();
+    let term = [&guid[..], &time(now), &time(now + Duration::from_secs(9)), &[0]].concat();
     assert_eq!(fs.stored(Table::Filesystem, 1), [(0, clock), (1, term)]);
 }
 

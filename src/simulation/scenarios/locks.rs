@@ -50,6 +50,7 @@ fn a_lock_lasts_as_long_as_was_asked_whichever_clock_is_wrong() {
             }
             let mut site = Site::new("xor", 3);
             let history = site.take_locked("history", 1);
+            site.host.advance(20 * DAY);
             site.set_clock_off_by(when_taken);
             let id = site.take_locked("locked", 30);
             site.set_clock_off_by(afterwards);
@@ -112,6 +113,28 @@ fn locking_again_only_ever_lengthens() {
             site.set_clock_off_by(0);
             assert_eq!(site.days_until_deleted(id), expected, "{again} days, off by {error}");
         }
+    }
+}
+
+#[test]
+fn a_short_lock_under_a_fast_clock_does_not_end_a_long_one() {
+    let site = Site::new("xor", 3);
+    let id = site.take_locked("locked", 30);
+    site.set_clock_off_by(YEAR_DAYS);
+    (1..3).for_each(|days| site.pool.volume().lock_snapshot(id, days * DAY).unwrap());
+    site.set_clock_off_by(0);
+    assert_eq!(site.days_until_deleted(id), 30);
+}
+
+#[test]
+fn a_label_from_before_a_jump_keeps_the_length_of_its_lock() {
+    for (when_made, afterwards) in [(0, -50), (-50, 0)] {
+        let site = Site::new("xor", 3);
+        site.set_clock_off_by(when_made * YEAR_DAYS);
+        site.take_locked("base", 0);
+        let label = site.fs.new_label("landed", Some(30 * DAY));
+        site.set_clock_off_by(afterwards * YEAR_DAYS);
+        assert_eq!(site.days_until_deleted(site.fs.take_snapshot(label).unwrap().id), 30);
     }
 }
 

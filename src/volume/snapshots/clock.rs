@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 /// A longer step is more likely a dead battery or a bad time server than a pool on a shelf.
 pub(super) const LEAP: Duration = Duration::from_secs(5 * 365 * 86_400);
+/// A clock that is set back by less than this was most likely put right.
+const CORRECTION: Duration = Duration::from_secs(86_400);
+const STALE: Duration = Duration::from_secs(30 * 86_400);
 const MOST_SETBACKS: usize = 8;
 
 /// Part of the disk format. Times count from 1970.
@@ -34,6 +37,13 @@ impl Clock {
         Clock { read, steady: read, setbacks: Vec::new(), last_jump: None }
     }
 
+    /// Whether this later state has to be saved. If not, the many short steps since `saved` could
+    /// add up to what looks like a leap, or like the end of a setback.
+    pub fn has_outrun(&self, saved: &Clock) -> bool {
+        let most = saved.setbacks.last().map_or(STALE, |&setback| STALE.min(setback / 2));
+        self.last_jump != saved.last_jump || self.read > saved.read + most
+    }
+
     /// The same clock once the wall clock shows `now`.
     pub fn advanced_to(&self, now: Duration) -> Clock {
         let (mut next, jump) = (self.clone(), Jump { from: self.read, to: now });
@@ -49,7 +59,9 @@ impl Clock {
         while let Some(setback) = next.setbacks.pop_if(|back| *back <= passed + CLOCK_TOLERANCE) {
             passed = passed.saturating_sub(setback);
         }
-        if passed > LEAP {
+        // What is left after a setback includes time from before it, and so from before the locks
+        // that were taken under the wrong clock.
+        if passed > LEAP || step - passed > CORRECTION {
             passed = Duration::ZERO;
         }
         // A smaller step may make up for a setback, or only follow a correction.
@@ -75,10 +87,11 @@ mod tests {
     #[test]
     fn only_believable_steps_count() {
         assert_eq!(passed(&[20_000, 20_001, 21_001]), 1001);
+        assert_eq!(passed(&[20_000, 19_999, 20_009]), 9, "it was put right");
         assert_eq!(passed(&[0, 3, 20_000, 20_001]), 4, "it began in 1970");
         assert_eq!(passed(&[20_000, 27_000, 27_002, 20_003, 20_004]), 3, "it leapt and came back");
-        assert_eq!(passed(&[20_000, 19_900, 19_905, 20_007]), 7, "it was set back for a while");
-        assert_eq!(passed(&[20_000, 19_900, 19_902, 19_900, 20_005]), 5, "and that twice");
+        assert_eq!(passed(&[20_000, 19_900, 19_905, 20_007]), 5, "it was set back for a while");
+        assert_eq!(passed(&[20_000, 19_900, 19_902, 19_900, 20_005]), 2, "and that twice");
     }
 
     #[test]

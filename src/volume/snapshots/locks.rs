@@ -18,9 +18,8 @@ use crate::volume::{Change, Effect, Volume};
 pub(super) const CLOCK_KEY: Key = Key::new(Table::Filesystem, 1, 0);
 /// The most for the clock's record, and for a term's.
 pub(super) const CLOCK_BYTES: u64 = 192;
-pub(super) const TERM_BYTES: u64 = 64;
-/// The clock is saved at least this often, so that years with no new snapshot do not look like a leap.
-const STALE: Duration = Duration::from_secs(30 * 86_400);
+pub(super) const TERM_BYTES: u64 = 96;
+const LANDING_TIME: Duration = Duration::from_secs(86_400);
 
 /// Part of the disk format.
 #[derive(Serialize, Deserialize)]
@@ -30,6 +29,9 @@ struct Term {
     /// What the wall clock showed when the label got its end.
     since: Duration,
     steady_end: Duration,
+    /// The start and the end of the lock that this one has replaced. If a fast clock made that look
+    /// over, it holds again once the clock is right.
+    earlier: Option<(Duration, Duration)>,
 }
 
 /// One look at the wall clock.
@@ -52,13 +54,22 @@ impl Reading {
 
     /// What to commit with a new snapshot.
     pub(super) fn records_for(&self, snapshot: &Snapshot) -> Changes {
-        let term = snapshot.label.locked_until.map(|until| Term {
-            guid: snapshot.label.guid,
-            since: self.now,
-            steady_end: self.clock.steady + until.saturating_sub(self.now),
+        let term = snapshot.label.locked_until.map(|until| {
+            let since = self.start_of_lock(until);
+            let steady_end = self.clock.steady + until.saturating_sub(since);
+            Term { guid: snapshot.label.guid, since, steady_end, earlier: None }
         });
         let term = term.map(|term| (term_key(snapshot.id), Some(codec::encode(&term))));
         term.into_iter().chain([(CLOCK_KEY, Some(codec::encode(&self.clock)))]).collect()
+    }
+
+    /// Now, unless the end makes sense only by the clock from before a jump: a received snapshot
+    /// gets its label before it lands, and a crash can come between the two.
+    fn start_of_lock(&self, until: Duration) -> Duration {
+        let is_within = |start: Duration, most: Duration| start < until && until <= start + most;
+        let recent = self.last_jump().filter(|jump| self.now < jump.to + LANDING_TIME);
+        let before = recent.map(|jump| jump.from).filter(|&from| is_within(from, LEAP / 5));
+        before.filter(|_| !is_within(self.now, LEAP)).unwrap_or(self.now)
     }
 
     /// For a lock that an older release set. Only one that began far in the future is doubted,
@@ -68,14 +79,19 @@ impl Reading {
         let (since, start) =
             if is_wrong { (label.taken, label.taken) } else { (Duration::ZERO, self.saved.read) };
         let steady_end = self.saved.steady + until.saturating_sub(start);
-        Term { guid: label.guid, since, steady_end }
+        Term { guid: label.guid, since, steady_end, earlier: None }
     }
 
     /// When the lock will end by today's clock. None if it has.
     fn end_of(&self, term: &Term, until: Duration) -> Option<Duration> {
-        let is_in_force = term.since <= self.now + CLOCK_TOLERANCE && self.now < until;
+        let windows = term.earlier.into_iter().chain([(term.since, until)]);
+        let by_wall = windows.filter(|&window| self.is_within(window)).map(|(_, end)| end).max();
         let left = term.steady_end.saturating_sub(self.clock.steady);
-        is_in_force.then_some(until).max((!left.is_zero()).then(|| self.clock.read + left))
+        by_wall.max((!left.is_zero()).then(|| self.clock.read + left))
+    }
+
+    fn is_within(&self, (since, until): (Duration, Duration)) -> bool {
+        since <= self.now + CLOCK_TOLERANCE && self.now < until
     }
 }
 
@@ -102,13 +118,23 @@ impl Volume {
             let (mut snapshot, reading) =
                 (Snapshot::clone(&*self.snapshot(id)?), self.read_clock()?);
             let (guid, until) = (snapshot.label.guid, reading.now + length);
-            let mut term =
-                Term { guid, since: reading.now, steady_end: reading.clock.steady + length };
+            let mut term = Term {
+                guid,
+                since: reading.now,
+                steady_end: reading.clock.steady + length,
+                earlier: None,
+            };
             if let Some(old_until) = snapshot.label.locked_until {
                 let old = self.saved_term(&snapshot)?;
                 let old = old.unwrap_or_else(|| reading.implied_term(&snapshot.label, old_until));
                 term.steady_end = term.steady_end.max(old.steady_end);
-                term.since = if until > old_until { term.since } else { old.since };
+                let window = (old.since, old_until);
+                (term.since, term.earlier) = match until > old_until {
+                    // The new lock covers one that is in force, by whichever clock.
+                    true if reading.is_within(window) => (term.since, old.earlier.or(Some(window))),
+                    true => (term.since, Some(window)),
+                    false => (old.since, old.earlier),
+                };
             }
             snapshot.label.locked_until = snapshot.label.locked_until.max(Some(until));
             let records =
@@ -146,7 +172,7 @@ impl Volume {
     fn clock_news(&self) -> Result<Changes> {
         let (reading, mut records) = (self.read_clock()?, Changes::new());
         let has_jumped = reading.clock.last_jump != reading.saved.last_jump;
-        let mut is_needed = has_jumped || reading.now > reading.saved.read + STALE;
+        let mut is_needed = reading.clock.has_outrun(&reading.saved);
         for snapshot in self.snapshots() {
             let Some(until) = snapshot.label.locked_until else { continue };
             let term = reading.implied_term(&snapshot.label, until);

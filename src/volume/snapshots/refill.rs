@@ -19,7 +19,7 @@ use crate::volume::{Change, DataChange, Volume, damage, handover, hidden_file};
 /// What another pool has for a block.
 pub struct Refill {
     pub index: u64,
-    /// What it may have held, the likeliest first. Pools differ in what lies past a file's end.
+    /// What it may have held, since pools differ in what lies past a file's end. The last has zeros there.
     pub contents: Vec<Bytes>,
     pub trust: Trust,
 }
@@ -126,8 +126,10 @@ impl Volume {
         let for_all = (owner, extent.range());
         Ok(match (self.matching(&extent, &refill.contents)?, refill.trust) {
             (Some(matching), _) => Some(for_all).zip(matching),
+            // The disk that is away may yet bring the block back, with a checksum to prove it.
+            (None, _) if !self.disks.absent().is_empty() => None,
             (None, Trust::All) => Some(for_all).zip(refill.contents.first()),
-            (None, Trust::ThisFile) => Some((holder, own)).zip(refill.contents.first()),
+            (None, Trust::ThisFile) => Some((holder, own)).zip(refill.contents.last()),
             (None, Trust::Nobody) => None,
         })
     }

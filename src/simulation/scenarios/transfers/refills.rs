@@ -107,10 +107,12 @@ fn a_refill_changes_no_block_that_can_be_read_and_takes_none_that_fails_its_chec
             assert!(replica.fs.refill(Version { file, ..version }, first, forged.clone()).is_err());
         }
         replica.assert_mirrors(&source, "one");
-        if compression == Compression::Off {
-            replica.lose_all_blocks();
-            assert_eq!(replica.refill_from(&source, &["one"], |bytes| bytes.fill(1)), 0);
+        replica.lose_all_blocks();
+        if compression != Compression::Off {
+            // With no checksum to go by, it waits for a disk that may have the block.
+            replica.lose(&[0]);
         }
+        assert_eq!(replica.refill_from(&source, &["one"], |bytes| bytes.fill(1)), 0);
     }
 }
 
