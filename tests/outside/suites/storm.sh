@@ -21,7 +21,8 @@ storm_today() {
 finds() {
     for _ in {1..20}; do
         refuses 1 storm "$TWILLFS_0_2" "${@:2}" --seconds 300 >/dev/null 2>found
-        if tail -n 1 found | tee /dev/stderr | grep -q "^found $1"; then return; fi
+        tail -n 1 found
+        if grep -q "^found $1" found; then return; fi
     done
     fail "the storm does not find: $1"
 }
