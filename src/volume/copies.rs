@@ -50,7 +50,9 @@ impl Volume {
             return Ok(true);
         }
         let members = self.staying_online();
-        if let Some(id) = copies.next_to_fill(self, &members) {
+        if let Some(id) =
+            copies.returned_outgoing(self).or_else(|| copies.next_to_fill(self, &members))
+        {
             let _committer = self.lock()?;
             if let Some(sweep) = store.start_copy(id) {
                 copies.filling = Some((id, sweep, self.arrivals()));
@@ -80,7 +82,7 @@ impl Volume {
             return BTreeSet::new();
         }
         let has_enough = staying_copies(self, &self.staying_online()) >= self.wanted_copies();
-        if has_enough { outgoing } else { self.disks.relieved() }
+        if has_enough { outgoing } else { self.disks.succeeded() }
     }
 }
 
@@ -97,6 +99,14 @@ impl Committer<'_> {
 impl Copies {
     fn note_failure(&mut self, volume: &Volume, id: DiskId, arrivals: u64) {
         self.failed.insert(id, Rest::after(self.failed.get(&id), FIRST_REST, volume, arrivals));
+    }
+
+    /// One that was away for a moment lacks only a few nodes, and so is the quickest way to a copy.
+    fn returned_outgoing(&self, volume: &Volume) -> Option<DiskId> {
+        let returned = volume.disks.select(|member, online| {
+            online && member.is_outgoing() && matches!(member.metadata, MetadataCopy::Behind(1..))
+        });
+        returned.into_iter().find(|id| !self.failed.get(id).is_some_and(|rest| rest.lasts(volume)))
     }
 
     fn next_to_fill(&mut self, volume: &Volume, online: &[Member]) -> Option<DiskId> {

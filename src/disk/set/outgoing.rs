@@ -62,13 +62,12 @@ impl DiskSet {
         Ok(())
     }
 
-    /// The outgoing disks whose copy is of no more use, or is made up for by their successor's.
-    pub fn relieved(&self) -> BTreeSet<DiskId> {
+    /// The outgoing disks whose successor has a current copy.
+    pub fn succeeded(&self) -> BTreeSet<DiskId> {
         let (roster, holders) = (self.roster(), self.holders());
         self.select(|member, _| {
             let successor = roster.successor(member.identity.serial);
-            let is_succeeded = successor.is_some_and(|it| holders.contains(&it.id));
-            member.is_outgoing() && (is_succeeded || !holders.contains(&member.id))
+            member.is_outgoing() && successor.is_some_and(|it| holders.contains(&it.id))
         })
     }
 }

@@ -234,3 +234,22 @@ fn an_unfinished_replacement_keeps_its_copy_too_and_an_outgoing_disk_that_dies_i
     site.assert_whole();
     assert!(site.pool.disks().outgoing().is_empty());
 }
+
+#[test]
+fn an_outgoing_disk_that_was_away_for_a_moment_catches_up_first() {
+    let mut site = Site::new("xor", 4).stocked();
+    let holders = site.holders();
+    let new = site.replace(holders[0]);
+    site.lose(&holders[..1]);
+    site.put("later", 900);
+    site.sync();
+    assert!(site.pool.volume().tend_copies().unwrap());
+    site.bring_back(&holders[..1]);
+    while site.holders().len() < 2 {
+        assert!(site.pool.volume().tend_copies().unwrap());
+    }
+    assert!(!site.holders().contains(&new));
+    site.assert_survives(&holders[1..]);
+    site.settle();
+    site.assert_whole();
+}
