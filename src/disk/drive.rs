@@ -19,6 +19,8 @@ const PATIENCE: Duration = Duration::from_millis(500);
 
 /// A block that has failed twice is not asked for again for this long, whoever wants it.
 const BAD_BLOCK_REST: Duration = Duration::from_secs(30);
+/// Reads that keep failing excuse a write for no more than so many timeouts.
+const MOST_WRITE_TIMEOUTS: u32 = 5;
 /// Failures that take this share of the timeout in one read are slow.
 const SLOW_FAILURES_SHARE: u32 = 8;
 
@@ -269,8 +271,10 @@ impl Activity {
     }
 
     fn is_hung(&self) -> bool {
-        if LANES.iter().any(|&lane| self.busy_for(lane) > self.timeout)
-            && self.last_error.lock().is_none_or(|since| since.elapsed() > self.timeout)
+        let is_silent = LANES.iter().any(|&lane| self.busy_for(lane) > self.timeout)
+            && self.last_error.lock().is_none_or(|since| since.elapsed() > self.timeout);
+        if is_silent
+            || self.busy_for(Lane::Write) > self.timeout.saturating_mul(MOST_WRITE_TIMEOUTS)
         {
             self.abandoned.store(true, Relaxed);
         }

@@ -73,9 +73,13 @@ impl Store {
         for id in disks.holders() {
             let Some(drive) = disks.drive(id) else { continue };
             // After an error, the blocks past the end of the file count as unreadable too.
-            let unreadable = journal::read_file(&drive, length_bytes, u64::MAX).1;
-            for offset in unreadable.into_iter().filter(|&offset| offset < length_bytes) {
+            let mut unreadable = journal::read_file(&drive, length_bytes, u64::MAX, false).1;
+            unreadable.retain(|&offset| offset < length_bytes);
+            // Most of a run may not have been tried, so it counts as one error.
+            for _ in unreadable.chunk_by(|a, b| a + BLOCK_BYTES as u64 == *b) {
                 disks.blame(id, Fault::Unreadable, 1);
+            }
+            for offset in unreadable {
                 writes.write(id, FileId::Journal, offset, vec![zeros.clone()]);
                 repaired += 1;
             }

@@ -12,7 +12,6 @@ use crate::error::Result;
 
 const HEADER_BYTES: usize = 32;
 const READ_BLOCKS: usize = 256;
-const MANNER: Manner = Manner { is_uncached: true, insists: true };
 
 /// One record as it lies on disk: whole blocks, so that a torn write spares its neighbours.
 pub struct Frame {
@@ -31,6 +30,8 @@ pub struct Survey {
     pub has_gap: bool,
     /// Some copy shows that no frame follows, where a read error or a cut file could hide one.
     pub end_is_sure: bool,
+    /// Some blocks that count as unreadable may not have been tried.
+    has_skipped: bool,
 }
 
 /// The offset seeds the checksum, so that a frame written to the wrong place is no frame.
@@ -59,11 +60,27 @@ impl Frame {
 /// Reads the journal from every current copy, or about `most_bytes` of it. A whole copy is at least
 /// `length_bytes` long.
 pub fn survey(disks: &DiskSet, journal_id: u64, length_bytes: u64, most_bytes: u64) -> Survey {
+    // A scratch on one copy takes minutes to try, and as a rule another copy is whole.
+    let found = survey_as(disks, journal_id, (length_bytes, most_bytes), false);
+    if found.has_skipped && (found.has_gap || !found.end_is_sure) {
+        return survey_as(disks, journal_id, (length_bytes, most_bytes), true);
+    }
+    found
+}
+
+fn survey_as(
+    disks: &DiskSet,
+    journal_id: u64,
+    (length_bytes, most_bytes): (u64, u64),
+    insists: bool,
+) -> Survey {
+    let mut has_skipped = false;
     let mut found = BTreeMap::<u64, Frame>::new();
     let mut unreadable_on_whole_copies = Vec::new();
     for id in disks.holders() {
         let Some(drive) = disks.drive(id) else { continue };
-        let (file, mut unreadable) = read_file(&drive, length_bytes, most_bytes);
+        let (file, mut unreadable) = read_file(&drive, length_bytes, most_bytes, insists);
+        has_skipped |= !insists && !unreadable.is_empty();
         let mut offset = 0;
         while offset < file.len() {
             let Some((sequence, bytes)) = parse(&file, offset, journal_id) else {
@@ -97,7 +114,7 @@ pub fn survey(disks: &DiskSet, journal_id: u64, length_bytes: u64, most_bytes: u
         frames.push(frame.remove());
     }
     let end_is_sure = unreadable_on_whole_copies.iter().any(|offsets| !offsets.contains(&end));
-    Survey { frames, has_gap: !found.is_empty(), end_is_sure }
+    Survey { frames, has_gap: !found.is_empty(), end_is_sure, has_skipped }
 }
 
 /// Reads all current copies at once, and keeps nothing.
@@ -106,19 +123,26 @@ pub fn is_readable(disks: &DiskSet, length_bytes: u64) -> bool {
     let end = length_bytes.div_ceil(BLOCK_BYTES as u64);
     (0..end).step_by(READ_BLOCKS).all(|first| {
         let count = READ_BLOCKS.min((end - first) as usize);
+        let manner = Manner { is_uncached: true, insists: false };
         let read =
-            drives.iter().map(|drive| drive.read_blocks(FileId::Journal, first, count, MANNER));
+            drives.iter().map(|drive| drive.read_blocks(FileId::Journal, first, count, manner));
         let mut tickets = Vec::from_iter(read).into_iter();
         tickets.all(|ticket| ticket.wait().is_ok_and(|blocks| blocks.unreadable.is_empty()))
     })
 }
 
 /// The file with zeros for bad blocks, and the offsets of those.
-pub fn read_file(drive: &Drive, length_bytes: u64, most_bytes: u64) -> (Vec<u8>, Vec<u64>) {
+pub fn read_file(
+    drive: &Drive,
+    length_bytes: u64,
+    most_bytes: u64,
+    insists: bool,
+) -> (Vec<u8>, Vec<u64>) {
+    let manner = Manner { is_uncached: true, insists };
     let (mut file, mut unreadable) = (Vec::new(), Vec::new());
     while (file.len() as u64) < most_bytes {
         let first_block = (file.len() / BLOCK_BYTES) as u64;
-        let ticket = drive.read_blocks(FileId::Journal, first_block, READ_BLOCKS, MANNER);
+        let ticket = drive.read_blocks(FileId::Journal, first_block, READ_BLOCKS, manner);
         let Ok(blocks) = ticket.wait() else { return (file, unreadable) };
         if blocks.truncated {
             file.extend_from_slice(&blocks.bytes[..blocks.unreadable[0] * BLOCK_BYTES]);

@@ -22,17 +22,22 @@ pub fn readers(disks: &DiskSet) -> [Vec<Holder>; 2] {
         .map(|ids| ids.into_iter().filter_map(|id| Some((id, disks.drive(id)?))).collect())
 }
 
-/// Reads from the first copy that is right, and tells whether a current one was wrong.
+/// Reads from the first copy that is right, and tells whether a current one may be wrong.
 pub fn read(disks: &DiskSet, pointer: &Pointer) -> (Result<Bytes>, bool) {
     let read_copy = |holder: &Holder, patient| {
         Reading::start(holder, std::slice::from_ref(pointer), false).finish(disks, patient).pop()?
     };
     let (holders, mut suspect, mut slow) = (readers(disks).concat(), false, Vec::new());
     for holder in &holders {
-        match (!holder.1.is_stalled()).then(|| read_copy(holder, false)).flatten() {
+        let is_asked = !holder.1.is_stalled();
+        match is_asked.then(|| read_copy(holder, false)).flatten() {
             Some(Ok(bytes)) => return (Ok(bytes), suspect),
             Some(Err(_)) => suspect = true,
-            None => slow.push(holder.clone()),
+            None => {
+                // It may be taking its time over a bad sector.
+                suspect |= is_asked && holder.1.is_stalled();
+                slow.push(holder.clone());
+            }
         }
     }
     // The checksum decides, so a copy that is behind or on a faulted disk may serve too.

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::disk::FileId;
+use crate::disk::sim::SimHost;
+use crate::disk::{BandId, Drive, FileId, Host, Lane, Manner};
 use crate::pool::{DiskState, Options};
 use crate::repair::{JobKind, JobRequest};
 use crate::simulation::scenarios::hangs::{settle_until_healthy, with_workers};
@@ -203,4 +204,66 @@ fn a_sector_that_a_reader_did_not_wait_for_is_rewritten_too() {
         settle_until_healthy(&site);
         assert_eq!(site.status_of(SICK).read_errors, 1);
     });
+}
+
+#[test]
+fn recovery_and_a_scrub_pass_over_a_scratch_in_one_copy_of_the_journal() {
+    with_workers(|mut site| {
+        site.work();
+        let holder = site.holders()[0];
+        site.cut_power();
+        site.drive(holder, |drive| {
+            drive.ailments.failure_delay = DELAY / 6;
+            drive.ailments.bad_pages.extend((2..62).map(|at| (FileId::Journal, at * BLOCK as u64)));
+        });
+        site.open_with(Options { disk_timeout: Some(TIMEOUT), ..Options::default() }).unwrap();
+        site.scrub();
+        let found = site.drive(holder, |it| (it.ailments.bad_pages.len(), it.failed_reads));
+        assert!(found.0 == 0 && found.1 < 20, "{found:?}");
+        site.assert_whole();
+    });
+}
+
+#[test]
+fn a_slow_sector_in_the_index_is_rewritten_though_the_reader_went_to_another_copy() {
+    with_workers(|mut site| {
+        (0..100).for_each(|index| site.put(&index.to_string(), 1000));
+        site.remount();
+        let (holder, inline) = (site.holders()[0], site.files["50"].slice(..16));
+        site.drive(holder, |drive| {
+            let has_it = |&(file, offset): &(FileId, u64)| {
+                drive.files[&file].bytes(offset, BLOCK).windows(16).any(|bytes| bytes == inline)
+            };
+            let mut pages = drive.written_pages(|file| file == FileId::Index);
+            pages.retain(has_it);
+            drive.ailments.bad_pages.extend(pages);
+            drive.ailments.failure_delay = Duration::from_millis(400);
+        });
+        assert!(site.read("50").unwrap() == site.files["50"]);
+        site.settle();
+        assert_eq!(site.status_of(holder).read_errors, 1);
+    });
+}
+
+#[test]
+fn reads_that_keep_failing_do_not_excuse_a_hung_write_for_ever() {
+    let (host, file) = (SimHost::blocking(1), FileId::Band(BandId(0)));
+    let id = host.add_drive(SMALL_DISK);
+    let disk = host.open(&SimHost::home(id)).unwrap();
+    [FileId::Label(0), file].iter().for_each(|&file| disk.allocate(file, 4096).unwrap());
+    host.with_drive(id, |drive| {
+        drive.ailments.bad_pages.insert((file, 0));
+        drive.ailments.writes_hang = true;
+    });
+    let drive = Drive::new(disk, Duration::from_millis(60));
+    let _hung = drive.submit(Lane::Write, move |disk| disk.remove(file));
+    let is_found = (0..3000).any(|_| {
+        drive.bad_blocks().forget_all();
+        let manner = Manner { is_uncached: true, insists: true };
+        let _ = drive.read_blocks(file, 0, 1, manner).wait();
+        std::thread::sleep(Duration::from_millis(2));
+        drive.is_hung()
+    });
+    host.with_drive(id, |drive| drive.ailments.writes_hang = false);
+    assert!(is_found);
 }
