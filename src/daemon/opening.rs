@@ -10,7 +10,7 @@ use anyhow::{Result, anyhow, bail};
 
 use crate::control::{Client, Identity};
 use crate::disk::RealHost;
-use crate::error::Error;
+use crate::error::{Damage, Error};
 use crate::pool::{DiskState, Options, Pool};
 use crate::text::plain;
 
@@ -95,6 +95,10 @@ fn explain(error: Error, disks: &[PathBuf]) -> anyhow::Error {
         );
     }
     match &error {
+        Error::Damaged(Damage::Inconsistent(_)) => {
+            log::warn!("{error}");
+            Unreadable::Damaged.into()
+        }
         Error::Damaged(_) => Unreadable::Damaged.into(),
         Error::Unavailable | Error::LacksDisks(_) => Unreadable::LacksDisks(error).into(),
         _ => error.into(),

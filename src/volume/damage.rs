@@ -149,6 +149,10 @@ impl Committer<'_> {
                 }
             }
         }
+        if !unlisted.is_empty() {
+            // They may have been vetted while their stripes were sound.
+            self.volume.space.set_vetted(0);
+        }
         let bytes = unlisted.len() as u64 * ENTRY_BYTES;
         let fits = bytes == 0 || edit.reserve_records(bytes, Effect::Alters)?;
         if fits {

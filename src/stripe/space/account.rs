@@ -93,7 +93,7 @@ impl Account {
     pub fn settle(&mut self, ledger: Ledger, adopted: &[BandId], reserved_blocks: u64) {
         let kept = |ledger: &Ledger| ledger.live_blocks - ledger.garbage_blocks;
         self.refused.take_if(|_| kept(&ledger) < kept(&self.ledger));
-        if self.has_damage {
+        if self.has_damage && ledger != self.ledger {
             // Vetted gaps may have become whole stripes, and would then count twice.
             self.vetted_blocks = 0;
         }

@@ -99,7 +99,9 @@ impl Space {
     /// Notes that a stripe is beyond repair.
     pub fn note_damage(&self) {
         let mut account = self.account.lock();
-        (account.has_damage, account.vetted_blocks) = (true, 0);
+        if !std::mem::replace(&mut account.has_damage, true) {
+            account.vetted_blocks = 0;
+        }
     }
 
     /// Notes how many free blocks lie in such stripes. None if there is no such stripe.

@@ -90,7 +90,7 @@ impl Committer<'_> {
     /// are the newest, have next to nothing in them, and lie in the room for moving bands.
     pub(in crate::volume) fn repay_unfinished(&mut self) -> Result<()> {
         let volume = self.volume;
-        if !volume.has_had_chunks() || volume.lacks_key() {
+        if !volume.has_had_chunks() || volume.is_read_only() || volume.expects_landing() {
             return Ok(());
         }
         let (mut newest, mut from) =
