@@ -24,7 +24,7 @@ fn a_pool_compresses_shows_the_ratio_and_goes_back_to_plain() {
         for wrong in ["compress=zstd:0", "compress=zstd:20", "compress=lz4", "compress="] {
             pool.command("set").arg(wrong).exits(3).says("a level from 1 to 19");
         }
-        pool.command("set").arg("zstd").exits(3).says("the only setting is compress");
+        pool.command("set").arg("zstd").exits(3).says("the settings are compress and replica");
         pool.command("set").arg("compress=ZSTD:7").succeeds();
         pool.remount();
         assert_eq!(pool.status()["compression"]["setting"], "zstd:7");

@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::model::Model;
 use super::world::{Action, Check, Tally, Violation, World, require};
+use crate::disk::sim::SimHost;
 use crate::error::Error as PoolError;
 use crate::fs::transfer::Failure;
-use crate::fs::{self, Flags, InodeId, Kind, Owner, ROOT, Restore};
+use crate::fs::{self, Cache, Flags, InodeId, Kind, Owner, ROOT, Restore};
 
 pub fn run(seed: u64) -> Check<Tally> {
     let mut world = World::new(seed, None);
@@ -33,6 +35,15 @@ pub fn run(seed: u64) -> Check<Tally> {
     Ok(world.tally)
 }
 
+/// Stops the machine so many calls after a landing has begun.
+struct StopInLanding(Arc<SimHost>, u64);
+
+impl Cache for StopInLanding {
+    fn expect_landing(&self, _: bool) {
+        self.0.stop_after(self.1);
+    }
+}
+
 impl World {
     fn roll_back(&mut self) -> Check {
         let Some((id, wanted)) = self.choose_snapshot() else { return Ok(()) };
@@ -43,10 +54,15 @@ impl World {
         let (before, keeper) = (self.model().clone(), format!("{:x}", self.rng.u64(..)));
         self.note("roll back", (id, &keeper));
         self.snapshots.expect(&keeper, before.clone());
-        if self.rng.bool() {
-            self.plan_crash()?;
+        let calls = self.rng.u64(..25);
+        match self.rng.u8(..3) {
+            0 => self.plan_crash()?,
+            1 => self.rig.fs.attach_cache(Arc::new(StopInLanding(self.host.clone(), calls))),
+            _ => {}
         }
-        match self.rig.fs.roll_back(id, &keeper, &()) {
+        let rolled_back = self.rig.fs.roll_back(id, &keeper, &());
+        self.rig.fs.attach_cache(Arc::new(()));
+        match rolled_back {
             Ok(kept_in) => {
                 let kept = kept_in.map_or(&wanted, |name| self.snapshots.confirm(&name));
                 require!(Data, *kept == before, "a rollback did not keep the files from before");
@@ -113,7 +129,7 @@ impl World {
         let observed = Model::observe(&self.rig.fs);
         self.mirror(observed, |model, found| *model = found)?;
         if self.one_in(6) {
-            if self.one_in(4) {
+            if self.rng.bool() {
                 self.host.stop_after(self.rng.u64(..12));
             }
             self.sync()?;
