@@ -1,4 +1,4 @@
-//! Keys and ciphers, with no I/O. `docs/encryption.md` has the design, and `docs/format.md` the bytes.
+//! Keys and ciphers, with no I/O. `docs/internals/ciphers.md` has the design, and `docs/internals/format.md` the bytes.
 
 mod block;
 mod cipher;

@@ -1,4 +1,4 @@
-//! The ciphers against another implementation of `docs/format.md`, and the spellings of a passphrase.
+//! The ciphers against another implementation of `docs/internals/format.md`, and the spellings of a passphrase.
 
 use std::collections::BTreeSet;
 

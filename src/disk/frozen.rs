@@ -1,4 +1,4 @@
-//! A label with all that may follow its roster, as `docs/format.md` gives it. It must never change.
+//! A label with all that may follow its roster, as `docs/internals/format.md` gives it. It must never change.
 
 use super::label::{Identity, Label, Roster};
 use super::{DiskId, Features, Member, Role, Spare};

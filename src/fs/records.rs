@@ -1,4 +1,4 @@
-//! The records that the filesystem keeps in the index, and their keys. See `docs/format-files.md`.
+//! The records that the filesystem keeps in the index, and their keys. See `docs/internals/format-files.md`.
 
 use std::ops::RangeInclusive;
 

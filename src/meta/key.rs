@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use serde::de::value::{Error, U32Deserializer};
 use serde::{Deserialize, Serialize};
 
-/// New tables go at the end. `docs/format.md` gives each one's keys and values.
+/// New tables go at the end. `docs/internals/format.md` gives each one's keys and values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Table {
     Settings,

@@ -1,7 +1,7 @@
 //! A pool's members: making, finding and opening them, and disks that come and go.
 //!
 //! What the disks hold is the [`Volume`]'s business. A disk is put in use, or changes its role,
-//! only with the volume's committer locked. `docs/design.md` has the order of all locks.
+//! only with the volume's committer locked. `docs/internals/design.md` has the order of all locks.
 
 mod assemble;
 mod attach;

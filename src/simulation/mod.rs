@@ -1,4 +1,4 @@
-//! The whole filesystem on simulated disks. `docs/testing.md` gives the fault model.
+//! The whole filesystem on simulated disks. `docs/internals/testing.md` gives the fault model.
 
 mod rig;
 mod scenarios;

@@ -4,7 +4,7 @@
 //! durable, while readers and the next group go on.
 //!
 //! Any thread may call a method of [`Volume`]. Whatever writes to the disks is a method of
-//! [`Committer`], which is the committer's lock held. `docs/design.md` has the order of all locks.
+//! [`Committer`], which is the committer's lock held. `docs/internals/design.md` has the order of all locks.
 
 mod ahead;
 mod apply;

@@ -1,5 +1,5 @@
 //! What is said on a connection that carries streams. Much of it also passes between machines, and
-//! so between releases: `docs/stream.md` says which, and those never change.
+//! so between releases: `docs/internals/stream.md` says which, and those never change.
 
 use serde::{Deserialize, Serialize};
 
@@ -163,7 +163,7 @@ mod tests {
         fn again<T: Serialize + for<'a> Deserialize<'a>>(line: &str) -> Option<Value> {
             from_str::<T>(line).ok().map(|message| to_value(message).unwrap())
         }
-        let manual = include_str!("../../../docs/stream.md");
+        let manual = include_str!("../../../docs/internals/stream.md");
         let (_, tables) = manual.split_once("## Talking to a receiver").unwrap();
         let spans =
             tables.lines().filter(|line| line.starts_with('|')).flat_map(|row| row.split('`'));

@@ -1,4 +1,4 @@
-//! The bytes of every record, as `docs/format-files.md` gives them. These must never change.
+//! The bytes of every record, as `docs/internals/format-files.md` gives them. These must never change.
 
 use serde_bytes::ByteBuf;
 use twox_hash::XxHash3_64;

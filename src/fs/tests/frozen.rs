@@ -1,4 +1,4 @@
-//! Records that no fixture can be relied on to hold, as `docs/format.md` gives their bytes. These
+//! Records that no fixture can be relied on to hold, as `docs/internals/format.md` gives their bytes. These
 //! must never change.
 
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! What `docs/stream.md` says of bytes that no fixture holds. These must never change.
+//! What `docs/internals/stream.md` says of bytes that no fixture holds. These must never change.
 
 use serde_bytes::ByteBuf;
 use siphasher::sip::SipHasher13;

@@ -1,4 +1,4 @@
-//! Sending a snapshot to another pool, and receiving one. `docs/stream.md` has the bytes.
+//! Sending a snapshot to another pool, and receiving one. `docs/internals/stream.md` has the bytes.
 //!
 //! A stream says what differs from a base, file by file, under the sender's inode numbers. The
 //! receiver trusts none of it. It stages the stream beside the live files, checks that the result

@@ -1,5 +1,5 @@
 //! Keeps the kernel's caches equal to the pool, though it trusts them for a year.
-//! `docs/design.md` has the argument, and what it assumes of the kernel.
+//! `docs/internals/design.md` has the argument.
 
 mod invalidator;
 mod landing;

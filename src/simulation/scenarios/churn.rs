@@ -41,7 +41,7 @@ fn a_full_pool_commits_and_deletes_under_the_mover() {
                 14..16 => site.delete(&name),
                 16..19 => site.sync(),
                 19..22 => {
-                    // Codes whose stripe fits the journal of such small disks: see `docs/design.md`.
+                    // Codes whose stripe fits the journal of such small disks: see `docs/internals/design.md`.
                     let code = random.choice(["rdp", "xor", "cyclic", "evenodd", "star"]).unwrap();
                     _ = site.repair.start(match random.u8(..3) {
                         0 => JobRequest::Remove { disk: site.name(random.usize(..6)) },

@@ -184,7 +184,7 @@ fn each_kind_of_unsound_tree_is_refused() {
     target.receive(&with_items([named(plain), vec![acl_with(2)]].concat()), PLAIN).unwrap();
 }
 
-/// Gives each frame the checksum that `docs/stream.md` describes, as far as the lengths hold.
+/// Gives each frame the checksum that `docs/internals/stream.md` describes, as far as the lengths hold.
 fn mend_checksums(stream: &mut [u8]) -> Option<()> {
     let (mut rest, mut checksum) = (stream.get_mut(12..)?, 0);
     loop {
