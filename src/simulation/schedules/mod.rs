@@ -147,7 +147,7 @@ fn a_replica_has_each_snapshot_whole_or_not_at_all_through_crashes_on_both_sides
 fn rollbacks_and_restores_are_whole_or_absent_and_diff_and_flags_hold_through_crashes() {
     let rare =
         ["roll back", "crash in a rollback", "crash in a restore", "diff", "refused by a flag"];
-    run_schedules(0..60, rewinding::run, &rare);
+    run_schedules(0..70, rewinding::run, &rare);
 }
 
 #[test]
