@@ -65,6 +65,8 @@ pub enum Fault {
 pub struct DiskSet {
     pub timeout: Duration,
     pub(super) tenure: Tenure,
+    /// Held until a disk that is newly held has been checked, so that nobody vouches for it before.
+    releasing: Mutex<()>,
     state: Mutex<State>,
 }
 
@@ -146,7 +148,7 @@ impl DiskSet {
             witnesses: Witnesses::default(),
             is_taken_over: false,
         };
-        DiskSet { timeout, tenure, state: Mutex::new(state) }
+        DiskSet { timeout, tenure, releasing: Mutex::default(), state: Mutex::new(state) }
     }
 
     pub fn roster(&self) -> Roster {

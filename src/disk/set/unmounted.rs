@@ -17,6 +17,7 @@ impl DiskSet {
     /// Releases the unmounted disks, or holds them all if the pool needs any. `impaired` names the
     /// disks that are absent or behind.
     pub fn release_unmounted(&self, impaired: impl Fn() -> BTreeSet<DiskId>) {
+        let _releasing = self.releasing.lock();
         let newly_held = self.sort_unmounted(&impaired);
         if newly_held.is_empty() {
             return;
