@@ -1,11 +1,12 @@
 # shellcheck shell=bash disable=SC2154
 # The manual's nightly rsync fills the pool, is run again, and loses two disks on the way.
 
+# The sample is only seconds old, so rsync must compare times to the nanosecond.
 nightly() {
     local line
     line=$(manual_example snapshots.md 'rsync -aHAX' | grep '^rsync')
     line=${line/ \/home\// $sample/}
-    ${line/\/srv\/backup/$mnt} "$@"
+    ${line/\/srv\/backup/$mnt} --modify-window=-1 "$@"
 }
 
 # Of the same length, so that rsync goes by what it reads back from the pool.
