@@ -105,3 +105,25 @@ fn a_pool_that_has_never_had_a_file_takes_new_ones_after_a_rollback() {
         assert_eq!(shell(&pool, "stat -c '%i %a' . *"), "1 755\n2 644\n3 644\n4 644\n");
     });
 }
+
+#[test]
+fn the_next_stream_has_the_bytes_that_a_truncation_had_hidden() {
+    sandboxed(|| {
+        let (source, replica) =
+            (Pool::mounted(), Pool::blank("replica", &[Backing::Memory(32); 3]));
+        replica.create("--code xor");
+        replica.mount("");
+        let contents = noise(1, 100_000);
+        write_synced(&source.path("file"), &contents);
+        source.command("snapshot create").arg("long").succeeds();
+        shell(&source, "truncate --size 70000 file");
+        source.command("snapshot create").arg("short").succeeds();
+        roll_back(&source, "long").succeeds();
+        source.command("snapshot create").arg("again").succeeds();
+        for words in [&["short"][..], &["again", "--since", "short"]] {
+            source.command("send").args(words).stdout(File::create("stream").unwrap()).succeeds();
+            replica.command("receive").stdin(File::open("stream").unwrap()).succeeds();
+        }
+        assert_holds(&replica.path("file"), &contents);
+    });
+}

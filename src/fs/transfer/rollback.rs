@@ -10,7 +10,8 @@ use super::landing::NO_SNAPSHOT;
 use super::pair::{Pair, for_each_pair};
 use super::stage::Progress;
 use crate::codec;
-use crate::fs::{Filesystem, ROOT};
+use crate::fs::data::BLOCK;
+use crate::fs::{Filesystem, Kind, ROOT};
 use crate::meta::Key;
 use crate::volume::{
     Change, DataChange, Interval, Label, SNAPSHOT_TABLES, Snapshot, SnapshotId, Source,
@@ -84,7 +85,8 @@ impl Filesystem {
                 return Err(Failure::Cut);
             }
             self.undo_records(&pair)?;
-            pair.for_each_run(0, |blocks| self.undo_blocks(&pair, blocks))
+            pair.for_each_run(0, |blocks| self.undo_blocks(&pair, blocks))?;
+            regrown_block(&pair).map_or(Ok(()), |block| self.undo_blocks(&pair, block..block + 1))
         })?;
         Ok(kept)
     }
@@ -141,4 +143,13 @@ impl Filesystem {
         }
         Ok(())
     }
+}
+
+/// The block in which a truncation had left the end of the file. It may never have been written, yet
+/// it gets its old bytes back, so the next stream must have it.
+fn regrown_block(pair: &Pair<'_>) -> Option<u64> {
+    let (older, newer) = (&pair.older.as_ref()?.inode, &pair.newer.as_ref()?.inode);
+    let is_cut = newer.size_bytes < older.size_bytes && newer.size_bytes % BLOCK != 0;
+    (is_cut && (older.kind, newer.kind) == (Kind::File, Kind::File))
+        .then_some(newer.size_bytes / BLOCK)
 }
